@@ -1,0 +1,1 @@
+"""The pandas functions: check the inputs, call a kernel, label what it returns."""

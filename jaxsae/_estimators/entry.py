@@ -1,0 +1,68 @@
+"""What happens around every public estimator: float64, timing, logging, and a record of the call."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import logging
+import textwrap
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import ParamSpec
+
+from jaxsae._results.result import Result
+from jaxsae._runtime import configured
+
+P = ParamSpec("P")
+
+_LOG = logging.getLogger("jaxsae")
+
+
+def entry(options: type | None = None) -> Callable[[Callable[P, Result]], Callable[P, Result]]:
+    """Make a function public. The fields of `options` stand for its `**` in help and checks."""
+
+    def decorate(function: Callable[P, Result]) -> Callable[P, Result]:
+        signature = _spell_out(function, options)
+
+        @functools.wraps(function)
+        def call(*args: P.args, **kwargs: P.kwargs) -> Result:
+            try:
+                arguments = dict(signature.bind(*args, **kwargs).arguments)
+            except TypeError as error:
+                raise TypeError(f"{function.__name__}() {error}") from None
+            began = time.perf_counter()
+            with configured():
+                result = function(*args, **kwargs)
+            seconds = time.perf_counter() - began
+            _LOG.info(
+                "%s(%r): %.3f s, %d iterations, %s",
+                function.__name__,
+                result.formula,
+                seconds,
+                result.fit.iterations,
+                ", ".join(f"{count} {name}" for name, count in result._sizes.items()),
+            )
+            return replace(
+                result, seconds=seconds, _function=function.__name__, _arguments=arguments
+            )
+
+        call.__signature__ = signature  # type: ignore[attr-defined]
+        call.__module__, call.__doc__ = "jaxsae", inspect.getdoc(function)
+        if options is not None:
+            shared = textwrap.indent(inspect.cleandoc(options.__doc__ or ""), "    ")
+            call.__doc__ = f"{call.__doc__}\n{shared}"
+        return call
+
+    return decorate
+
+
+def _spell_out(function: Callable[P, Result], options: type | None) -> inspect.Signature:
+    signature = inspect.signature(function)
+    if options is None:
+        return signature
+    own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+    shared = [
+        p.replace(kind=p.KEYWORD_ONLY) for p in inspect.signature(options).parameters.values()
+    ]
+    return signature.replace(parameters=own + shared)

@@ -1,0 +1,1 @@
+"""The inputs of the pandas API, and every check on them."""

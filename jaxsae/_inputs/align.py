@@ -1,0 +1,206 @@
+"""Joining a sample to its population. Every estimator of a survey gets its arrays here."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from jaxsae._errors import InputError, counted, listing, show
+from jaxsae._inputs.arguments import instance
+from jaxsae._inputs.columns import Table, names_of
+from jaxsae._inputs.formula import Encoder, Formula, Term, response_values, variables
+from jaxsae._inputs.known_totals import covariate_totals, row_categories
+from jaxsae._inputs.labels import extend, match
+from jaxsae._inputs.population import Population
+from jaxsae._inputs.survey import Survey
+
+_TABLES = ("sample", "population")
+
+
+def parse(formula: str, survey: Survey, population: Population) -> Formula:
+    """Check the three leading arguments of an estimator, and parse the first."""
+    instance("survey", survey, Survey, "Wrap the sample in jaxsae.Survey(frame, ...).")
+    instance("population", population, Population, "Use Population.from_means or its like.")
+    return Formula.parse(formula, survey._table)
+
+
+@dataclass(frozen=True)
+class Aligned:
+    """The units that an estimator uses, coded against the population.
+
+    Domains and post-strata that only the sample has are numbered after the population's.
+
+    Attributes:
+        kept: Which of the sample's rows are used; None if all are.
+        table: Those rows.
+        y: Their response, like `domain` and `poststratum` their codes.
+    """
+
+    survey: Survey
+    population: Population
+    kept: np.ndarray | None
+    table: Table
+    y: np.ndarray
+    domain: np.ndarray
+    domains: pd.Index
+    poststratum: np.ndarray | None
+    poststrata: pd.Index | None
+    notes: tuple[str, ...]
+
+    @cached_property
+    def n(self) -> np.ndarray:
+        """Units in each domain."""
+        return np.bincount(self.domain, minlength=len(self.domains))
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.survey._weights if self.kept is None else self.survey._weights[self.kept]
+
+    def whole(self, values: np.ndarray, fill: float = 0) -> np.ndarray:
+        """One value a used unit, spread to one a row of the sample."""
+        if self.kept is None:
+            return values
+        out = np.full(len(self.kept), fill, values.dtype)
+        out[self.kept] = values
+        return out
+
+    def widen(self, cells: np.ndarray) -> np.ndarray:
+        """A population array by domain and post-stratum, with zeros for the sample's extra ones."""
+        if self.poststrata is None:
+            cells = cells.sum(1, keepdims=True)
+        width = 1 if self.poststrata is None else len(self.poststrata)
+        out = np.zeros((len(self.domains), width, *cells.shape[2:]))
+        out[: cells.shape[0], : cells.shape[1]] = cells
+        return out
+
+    def totals(self, encoder: Encoder) -> np.ndarray:
+        """Population totals of the covariates, (domains, post-strata, covariates)."""
+        totals = covariate_totals(self.population, encoder)
+        keys = [self.population._domain, *names_of(self.population._arguments["poststrata"])]
+        for name in row_categories(self.population, encoder):
+            if name not in keys and name in self.table:
+                self._require_agreement(name, keys)
+        return self.widen(totals)
+
+    def _require_agreement(self, name: str, keys: list[str]) -> None:
+        """A category in a table of means or totals must hold for all the units of its row."""
+        keys = [key for key in keys if key in self.table]
+        known, seen = (
+            {tuple(row) for row in table.frame[[*keys, name]].drop_duplicates().to_numpy(object)}
+            for table in (self.population._table, self.table)
+        )
+        rows = {row[:-1] for row in known}
+        wrong = sorted({row[0] for row in seen - known if row[:-1] in rows}, key=str)
+        if wrong:
+            raise InputError(
+                f"The population gives one category of {show(name)} for domain {listing(wrong)}, "
+                "but the sample has units of another there. Give one row a category with "
+                "poststrata=, or use Population.from_units."
+            )
+
+    def broad_area(self) -> np.ndarray | None:
+        """Each domain's broad area. The sample must give it for a domain that only it has."""
+        population = self.population
+        known, labels = population._broad_area, population._broad_areas
+        if known is None or labels is None or len(known) == len(self.domains):
+            return known
+        name, extra = population._arguments["broad_area"], self.domain >= len(known)
+        rows = self.table.select(extra, [name] if name in self.table else [])
+        codes, seen = rows.labels(name)
+        positions = match(seen, labels, "broad area", _TABLES)
+        if (positions < 0).any():
+            raise InputError(f"Broad area {listing(seen[positions < 0])} is not in the population.")
+        groups, domains = self.domain[extra] - len(known), self.domains[len(known) :]
+        return np.append(known, rows.per_group(positions[codes], groups, domains, "domain", name))
+
+
+def align(
+    survey: Survey,
+    population: Population,
+    terms: Sequence[Term],
+    response: Term,
+    *,
+    poststratified: bool = False,
+    extra: Sequence[str] = (),
+) -> Aligned:
+    """Choose the units, and code their labels. `terms` and `extra` name the other columns used."""
+    table = survey._table
+    poststrata = names_of(population._arguments["poststrata"])
+    used = [*variables([response, *terms], table), *extra, population._domain]
+    used += poststrata if poststratified else []
+    kept, notes = _usable_rows(survey, used)
+    helpful = [population._arguments["broad_area"], *poststrata]
+    table = table.select(kept, used + [name for name in helpful if name in table])
+    domain, domains = _code_domains(survey, table, population)
+    poststratum, strata = None, None
+    if poststratified and population._poststrata is not None:
+        codes, labels = table.labels(poststrata)
+        positions = match(labels, population._poststrata, "post-stratum", _TABLES)
+        positions, strata = extend(labels, population._poststrata, positions)
+        poststratum = positions[codes]
+    if len(domains) > len(population._domains):
+        outside = listing(domains[len(population._domains) :])
+        notes.append(f"Domain {outside} is not in the population, and serves the fit only.")
+    y = response_values(response, table)
+    aligned = Aligned(
+        survey, population, kept, table, y, domain, domains, poststratum, strata, tuple(notes)
+    )
+    _refuse_overfull(aligned)
+    return aligned
+
+
+def _usable_rows(survey: Survey, columns: list[str]) -> tuple[np.ndarray | None, list[str]]:
+    table, notes = survey._table, []
+    dropped = survey._weights == 0
+    if dropped.any():
+        notes.append(f"Left out for a weight of zero: {counted(int(dropped.sum()), 'unit')}.")
+    weighted = ~dropped
+    for name in dict.fromkeys(columns):
+        missing = table.column(name).isna().to_numpy()
+        if missing.any() and (missing := missing & weighted).any():
+            if survey._arguments["missing"] == "raise":
+                remedy = "Fill the values in, or give Survey missing='drop' to leave the units out."
+                table.refuse(missing, name, "is missing", remedy)
+            notes.append(f"Left out for a missing {show(name)}: {table.rows(missing)}.")
+            dropped = dropped | missing
+    if dropped.all():
+        raise InputError(f"No unit is left to estimate from. {' '.join(notes)}")
+    return (~dropped if dropped.any() else None), notes
+
+
+def _code_domains(
+    survey: Survey, table: Table, population: Population
+) -> tuple[np.ndarray, pd.Index]:
+    codes, labels = pd.factorize(table.column(population._domain))
+    positions = match(labels, population._domains, "domain", _TABLES)
+    unknown = positions < 0
+    if unknown.all():
+        raise InputError(
+            f"No domain of the sample ({listing(labels)}) is in the population "
+            f"({listing(population._domains)}). Check that both use the same labels."
+        )
+    if unknown.any() and survey._arguments["unknown_domains"] == "raise":
+        raise InputError(
+            f"Domain {listing(labels[unknown])} is in the sample but not in the population. Add "
+            "it there, or give Survey unknown_domains='keep' to use its units in the fit only."
+        )
+    positions, domains = extend(labels, population._domains, positions)
+    return positions.astype(np.int32)[codes], domains
+
+
+def _refuse_overfull(aligned: Aligned) -> None:
+    population = aligned.population
+    if population._row_size is None:
+        return
+    size = population._sizes.sum(1)
+    n = aligned.n[: len(size)]
+    over = n > size * (1 + 1e-12)
+    if over.any():
+        raise InputError(
+            f"Domain {listing(population._domains[over])} has more units in the sample than in the "
+            f"population ({n[over][0]:,} against {size[over][0]:g}). Check its size and its label."
+        )

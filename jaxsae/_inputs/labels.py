@@ -1,0 +1,51 @@
+"""Matching the labels of one table to those of another."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsae._errors import InputError, show
+
+
+def _spelling(label: Any) -> Any:
+    """What is left of a label without its type, letter case, spaces and leading zeros."""
+    if isinstance(label, tuple):
+        return tuple(_spelling(part) for part in label)
+    text = str(label).strip().casefold()
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def match(labels: pd.Index, known: pd.Index, noun: str, tables: tuple[str, str]) -> np.ndarray:
+    """The position of each label among `known`, or −1. Another spelling of one is an error."""
+    if labels.dtype != known.dtype:
+        labels, known = (
+            pd.Index(list(i), dtype=object, tupleize_cols=False) for i in (labels, known)
+        )
+    positions = known.get_indexer(labels)
+    if (positions < 0).any():
+        spellings = {_spelling(label): label for label in known}
+        pairs = [
+            f"{show(label)} against {show(spellings[_spelling(label)])}"
+            for label in labels[positions < 0]
+            if _spelling(label) in spellings
+        ]
+        if pairs:
+            raise InputError(
+                f"The {tables[0]} and the {tables[1]} spell {noun} labels differently: "
+                f"{'; '.join(pairs[:3])}. Give both columns the same type and spelling."
+            )
+    return positions
+
+
+def extend(labels: pd.Index, known: pd.Index, positions: np.ndarray) -> tuple[np.ndarray, pd.Index]:
+    """Number the unmatched labels after the known ones."""
+    new = positions < 0
+    if not new.any():
+        return positions, known
+    return np.where(new, len(known) + np.cumsum(new) - 1, positions), known.append(labels[new])

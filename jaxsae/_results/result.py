@@ -1,0 +1,151 @@
+"""What every estimator returns."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxsae
+from jaxsae._errors import EstimationWarning, InputError
+from jaxsae._results.fit import Fit
+from jaxsae._results.groups import code_groups
+from jaxsae._runtime import configured
+
+_FORMAT = 1
+_SHOWN = ["estimate", "se", "cv", "ci_lower", "ci_upper", "n", "status"]
+_ROWS = 30
+
+
+class Analysis(ABC):
+    """The arrays behind a result, from which more can be computed on demand."""
+
+    @abstractmethod
+    def covariance(self) -> np.ndarray:
+        """The covariance, or mean product of errors, of every two domains."""
+
+    @abstractmethod
+    def aggregate(self, groups: np.ndarray, labels: pd.Index) -> pd.DataFrame:
+        """A result table for groups of domains, given each domain's group or −1."""
+
+
+class Text(str):
+    """A string that a terminal or a notebook shows as it is."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """Estimates for every domain of a population.
+
+    A result keeps its inputs, and a pickle of it holds them: share `to_frame()` if the sample is
+    confidential.
+
+    Attributes:
+        estimator: The estimator that ran.
+        formula: As it was given.
+        target: "mean" or "total".
+        error: How the standard errors were computed.
+        level: The intervals' confidence level.
+        fit: The ratios or the model behind the estimates.
+        notes: What a reader of the figures should know.
+        seconds: The run time.
+    """
+
+    __module__ = "jaxsae"
+
+    estimator: str
+    formula: str
+    target: str
+    error: str
+    level: float
+    fit: Fit
+    notes: tuple[str, ...]
+    _table: pd.DataFrame
+    _sizes: dict[str, int]
+    _cached: Analysis | None
+    seconds: float = 0.0
+    _function: str = ""
+    _arguments: dict[str, Any] = field(default_factory=dict)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row a domain. `status` is "ok", or says what is special or why a value is missing."""
+        frame = self._table.copy()
+        frame.attrs["notes"] = list(self.notes)
+        return frame
+
+    def covariance(self) -> pd.DataFrame:
+        """The covariance between domains; for a model, the mean products of their errors.
+
+        It is missing for a domain whose own variance is.
+        """
+        index, known = self._table.index, self._table["se"].notna().to_numpy()
+        with configured():
+            matrix = self._analysis.covariance()[: len(index), : len(index)]
+        return pd.DataFrame(np.where(np.outer(known, known), matrix, np.nan), index, index)
+
+    def aggregate(self, by: str | Mapping[Any, Any] | pd.Series | None = None) -> pd.DataFrame:
+        """Totals, or means, over groups of domains, with errors that count their covariance.
+
+        Args:
+            by: A column of the population, or a mapping from domains to groups, which may leave
+                some out. None: all domains together.
+        """
+        groups, labels = code_groups(by, self._table.index, self._arguments.get("population"))
+        with configured():
+            frame = self._analysis.aggregate(groups, labels)
+        frame.attrs["notes"] = list(self.notes)
+        return frame
+
+    def summary(self) -> str:
+        """The estimates and the fit, with the size of the input and the run time."""
+        sizes = ", ".join(f"{name} {count:,}" for name, count in self._sizes.items())
+        return Text(f"{self!r}\n\n{self.fit!r}\n\nInput: {sizes}. Run time: {self.seconds:.3g} s.")
+
+    @property
+    def _analysis(self) -> Analysis:
+        """The arrays. A result that was unpickled makes them again from its inputs."""
+        if self._cached is None:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", EstimationWarning)
+                again = getattr(jaxsae, self._function)(**self._arguments)
+            object.__setattr__(self, "_cached", again._cached)
+        assert self._cached is not None
+        return self._cached
+
+    @property
+    def _title(self) -> str:
+        return (
+            f"{self.estimator}: {self.target} of {self.formula} "
+            f"({self.error}, {100 * self.level:g}% intervals)"
+        )
+
+    def __repr__(self) -> str:
+        table = self._table[_SHOWN].to_string(max_rows=_ROWS, float_format="{:.6g}".format)
+        notes = [textwrap.fill(f"Note: {note}", 100) for note in self.notes]
+        return "\n".join([self._title, table, *notes])
+
+    def _repr_html_(self) -> str:
+        table = self._table[_SHOWN].to_html(max_rows=_ROWS, float_format="{:.6g}".format)
+        notes = "".join(f"<p><small>{html.escape(note)}</small></p>" for note in self.notes)
+        return f"<p><b>{html.escape(self._title)}</b></p>{table}{notes}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {item.name: getattr(self, item.name) for item in fields(self)}
+        # An optax optimizer cannot be pickled, and the default solver reaches the same fit.
+        arguments = {name: v for name, v in self._arguments.items() if name != "optimizer"}
+        return state | {"format": _FORMAT, "_cached": None, "_arguments": arguments}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state.pop("format") > _FORMAT:
+            raise InputError("This result was stored by a later version of jaxsae. Upgrade it.")
+        vars(self).update(state)

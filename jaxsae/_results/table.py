@@ -1,0 +1,82 @@
+"""The table of a result: errors, intervals, and a status that explains every missing value."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsae.core import Status
+
+_WORDS = {
+    Status.NO_SAMPLE: "no sample",
+    Status.SYNTHETIC: "synthetic",
+    Status.ONE_PSU: "one PSU",
+    Status.ZERO_DENOMINATOR: "zero denominator",
+    Status.SINGULAR: "singular fit",
+    Status.EMPTY_CELL: "no sample in a post-stratum",
+    Status.EMPTY_DOMAIN: "size is zero",
+    Status.EMPTY_BROAD_AREA: "no sample in the broad area",
+    Status.FAILED_REPLICATES: "failed replicates",
+    Status.ZERO_VARIANCE: "variance at zero",
+    Status.NO_DEGREES_OF_FREEDOM: "no degrees of freedom",
+    Status.ZERO_ESTIMATE: "estimate is zero",
+    Status.INVALID_INPUT: "invalid input",
+    Status.NOT_CONVERGED: "not converged",
+    Status.AT_BOUNDARY: "domain variance at zero",
+    Status.NOT_IDENTIFIED: "not identified",
+    Status.PART_MISSING: "no estimate for one of its domains",
+}
+
+
+def describe(status: np.ndarray) -> np.ndarray:
+    """Status bits in words."""
+    values, index = np.unique(status, return_inverse=True)
+    words = [", ".join(w for bit, w in _WORDS.items() if value & bit) or "ok" for value in values]
+    return np.array(words, object)[index]
+
+
+def quantile(level: float, df: np.ndarray | None) -> Any:
+    """The two-sided quantile of t, or of the normal distribution if there is no `df`."""
+    if df is None:
+        from statistics import NormalDist
+
+        return NormalDist().inv_cdf((1 + level) / 2)
+    from scipy.special import stdtrit
+
+    values, index = np.unique(df, return_inverse=True)
+    return stdtrit(np.where(values > 0, values, np.nan), (1 + level) / 2)[index]
+
+
+def build_table(
+    index: pd.Index,
+    estimate: np.ndarray,
+    error: tuple[str, np.ndarray],
+    n: np.ndarray,
+    status: np.ndarray,
+    level: float,
+    df: np.ndarray | None = None,
+    **columns: np.ndarray,
+) -> pd.DataFrame:
+    """Lay out the first `len(index)` values of each array. `error` is a variance or an MSE."""
+    count = len(index)
+    estimate, squared, status = estimate[:count], error[1][:count], status[:count]
+    se = np.sqrt(squared)
+    status = status | np.where((estimate == 0) & ~np.isnan(se), int(Status.ZERO_ESTIMATE), 0)
+    if df is not None:
+        df = np.maximum(df[:count], 0).astype(np.int64)
+        status |= np.where((df == 0) & ~np.isnan(se), int(Status.NO_DEGREES_OF_FREEDOM), 0)
+        columns = {"df": df, **columns}
+    margin = quantile(level, df) * se
+    table = {
+        "estimate": estimate,
+        "se": se,
+        "cv": se / np.where(estimate == 0, np.nan, np.abs(estimate)),
+        "ci_lower": estimate - margin,
+        "ci_upper": estimate + margin,
+        "n": n[:count].astype(np.int64),
+        "status": describe(status),
+        error[0]: squared,
+    }
+    return pd.DataFrame(table | {name: v[:count] for name, v in columns.items()}, index=index)

@@ -1,0 +1,96 @@
+"""How the pandas API calls JAX: in float64, on padded arrays, with a progress bar."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxsae.core._variance.layout import padded
+
+T = TypeVar("T")
+
+_ALIGNMENT = 64  # XLA's CPU client uses a buffer with this alignment without copying it.
+_BLOCK_ROWS = 4096  # Rows interleaved at a time, few enough to stay in cache.
+_PROGRESS_DELAY = 1.0
+
+
+@contextmanager
+def configured() -> Iterator[None]:
+    """Set, for this thread and this block alone, the JAX options that results depend on."""
+    with ExitStack() as stack:
+        for setting in (
+            jax.enable_x64(True),
+            jax.debug_nans(False),
+            jax.debug_infs(False),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.default_prng_impl("threefry2x32"),
+            jax.threefry_partitionable(True),
+        ):
+            stack.enter_context(setting)
+        yield
+
+
+def random_key(seed: int) -> Any:
+    """The key of `jax.random.key(seed)`, made without compiling anything."""
+    return np.array(divmod(seed, 1 << 32), np.uint32)
+
+
+def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def pad(values: np.ndarray, fill: Any = 0, length: int | None = None) -> Any:
+    """Lengthen an array to the size that its like share. Integers become 32-bit."""
+    dtype = np.int32 if values.dtype.kind in "iu" else values.dtype
+    out = _aligned((length or padded(len(values)), *values.shape[1:]), dtype)
+    out[: len(values)], out[len(values) :] = values, fill
+    return out
+
+
+def pad_columns(columns: Sequence[np.ndarray], length: int | None = None) -> Any:
+    """A padded matrix from its columns."""
+    rows = len(columns[0])
+    out = _aligned((length or padded(rows), len(columns)), np.float64)
+    for first in range(0, rows, _BLOCK_ROWS):
+        block = slice(first, min(first + _BLOCK_ROWS, rows))
+        for position, column in enumerate(columns):
+            out[block, position] = column[block]
+    out[rows:] = 0
+    return out
+
+
+def to_host(tree: T) -> T:
+    """The same structure with NumPy arrays in it."""
+    return jax.tree.map(np.asarray, tree)
+
+
+@contextmanager
+def progress(total: int, unit: str) -> Iterator[Callable[[int], Any]]:
+    """A function that reports finished work. A bar appears in a terminal once the work is long."""
+    if not (sys.stderr and sys.stderr.isatty()):
+        yield lambda done: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=total, unit=f" {unit}", delay=_PROGRESS_DELAY, leave=False) as bar:
+        yield bar.update
+
+
+def accumulate(step: Callable[[T, Any], T], totals: T, count: int, chunk: int, unit: str) -> T:
+    """Call `step(totals, first)` for every chunk of `count` items. The totals stay on the device."""
+    with progress(count, unit) as report:
+        for first in range(0, count, chunk):
+            # Waiting for the chunk before keeps the device busy and the bar honest.
+            previous, totals = totals, step(totals, np.int32(first))
+            jax.block_until_ready(previous)
+            report(min(chunk, count - first))
+        return jax.block_until_ready(totals)

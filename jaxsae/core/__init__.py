@@ -1,0 +1,64 @@
+"""The mathematics of jaxsae as pure functions: arrays in, NamedTuples out.
+
+Every function here works under `jax.jit`, `jax.vmap` and `jax.grad`, computes in the precision of
+its inputs, and reports trouble through `Status` bits instead of raising. The names in `__all__` are
+the public ones; the modules behind them are not.
+"""
+
+from jaxsae.core._data import Design, Known, Sample
+from jaxsae.core._design import direct as _direct
+from jaxsae.core._design import ratio as _ratio
+from jaxsae.core._design import regression as _regression
+from jaxsae.core._design.estimator import PointEstimate
+from jaxsae.core._models import unit_level as _unit_level
+from jaxsae.core._models.area_predictors import synth_b
+from jaxsae.core._models.common import ModelFit, Prediction
+from jaxsae.core._models.nested_error import fit_nested_error
+from jaxsae.core._status import Status
+from jaxsae.core._variance.estimates import Estimates
+from jaxsae.core._variance.methods import bootstrap, brr, jackknife, linearization, supplied
+
+direct = _direct.Hajek()
+horvitz_thompson = _direct.HorvitzThompson()
+broad_area_ratio = _ratio.BroadAreaRatio()
+count_synthetic = _ratio.CountSynthetic()
+known_count_synthetic = _ratio.KnownCountSynthetic()
+ratio_synthetic = _ratio.RatioSynthetic()
+ratio_adjusted_synthetic = _ratio.RatioAdjustedSynthetic()
+domain_ratio = _ratio.DomainRatio()
+regression_synthetic = _regression.RegressionSynthetic()
+greg = _regression.Greg()
+domain_regression = _regression.DomainRegression()
+synth_a = _unit_level.SynthA()
+unit_eblup = _unit_level.UnitEblup()
+
+__all__ = [
+    "Design",
+    "Estimates",
+    "Known",
+    "ModelFit",
+    "PointEstimate",
+    "Prediction",
+    "Sample",
+    "Status",
+    "bootstrap",
+    "broad_area_ratio",
+    "brr",
+    "count_synthetic",
+    "direct",
+    "domain_ratio",
+    "domain_regression",
+    "fit_nested_error",
+    "greg",
+    "horvitz_thompson",
+    "jackknife",
+    "known_count_synthetic",
+    "linearization",
+    "ratio_adjusted_synthetic",
+    "ratio_synthetic",
+    "regression_synthetic",
+    "supplied",
+    "synth_a",
+    "synth_b",
+    "unit_eblup",
+]

@@ -1,0 +1,170 @@
+"""The arrays that describe a sample, the known population figures and a sampling design.
+
+Labels are integer codes from zero: n units, D domains, G post-strata, B broad areas, p covariates,
+P primary sampling units (PSUs) and H strata.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsae.core._numerics.arrays import floating, sum_by, take
+
+Target = Literal["mean", "total"]
+LonelyRule = Literal["raise", "certainty", "adjust", "average", "remove"]
+
+
+class Sample(NamedTuple):
+    """The sampled units. A unit of weight zero counts for nothing, which allows padding.
+
+    Attributes:
+        y: The target, (n,).
+        domain: Each unit's domain, (n,).
+        weights: Design weights, (n,).
+        x: Covariates, (n, p), with a column of ones if the model has an intercept.
+        poststratum: Each unit's post-stratum, (n,).
+        variance_factors: K², proportional to the variance of a regression's errors, (n,).
+    """
+
+    y: Array
+    domain: Array
+    weights: Array
+    x: Array | None = None
+    poststratum: Array | None = None
+    variance_factors: Array | None = None
+
+    @property
+    def covariates(self) -> Array:
+        """`x` as a matrix."""
+        if self.x is None:
+            raise ValueError("This estimator needs covariates: give Sample(x=...).")
+        return floating(self.x).reshape(len(self.y), -1)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Known:
+    """What is known about the population.
+
+    Attributes:
+        size: Units in each domain, (D,), or in each domain and post-stratum, (D, G).
+        totals: Covariate totals, with the shape of `size` and a last axis of length p.
+        broad_area: Each domain's broad area, (D,).
+        current_totals: Today's total of x in each broad area and post-stratum, (B, G).
+        n_broad_areas: B.
+    """
+
+    size: Array
+    totals: Array | None = None
+    broad_area: Array | None = None
+    current_totals: Array | None = None
+    n_broad_areas: int = field(default=1, metadata={"static": True})
+
+    @property
+    def n_domains(self) -> int:
+        return len(self.size)
+
+    @property
+    def n_poststrata(self) -> int:
+        return self.size.size // self.n_domains
+
+    @property
+    def cell_size(self) -> Array:
+        """Sizes as (D, G)."""
+        return floating(self.size).reshape(self.n_domains, -1)
+
+    @property
+    def cell_totals(self) -> Array:
+        """Totals as (D, G, p)."""
+        if self.totals is None:
+            raise ValueError("This estimator needs covariate totals: give Known(totals=...).")
+        return floating(self.totals).reshape(self.n_domains, self.n_poststrata, -1)
+
+    @property
+    def domain_size(self) -> Array:
+        return self.cell_size.sum(1)
+
+    @property
+    def domain_totals(self) -> Array:
+        return self.cell_totals.sum(1)
+
+    def per_domain(self, values: Array) -> Array:
+        """Spread one row a broad area to one row a domain."""
+        if self.broad_area is None:
+            return jnp.broadcast_to(values, (self.n_domains, *values.shape[1:]))
+        return values[self.broad_area]
+
+    def per_broad_area(self, values: Array) -> Array:
+        """Sum one row a domain to one row a broad area."""
+        if self.broad_area is None:
+            return values.sum(0, keepdims=True)
+        return sum_by(values, self.broad_area, self.n_broad_areas)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Design:
+    """A stratified sample of PSUs.
+
+    PSUs are numbered stratum by stratum, and no stratum before the last sampled one is empty.
+    Trailing PSUs of stratum H are padding.
+
+    Attributes:
+        stratum: Each PSU's stratum, (P,), in ascending order.
+        fraction: Each stratum's sampling fraction, (H,); zeros for no finite population correction.
+        psu: Each unit's PSU, (n,). None: unit i is PSU i.
+        lonely: What a stratum with one PSU adds to the variance. Under "raise" it is invalid.
+    """
+
+    stratum: Array
+    fraction: Array
+    psu: Array | None = None
+    lonely: LonelyRule = field(default="raise", metadata={"static": True})
+
+    def astype(self, dtype: jnp.dtype) -> Design:
+        """The design with its fractions in the precision of the data."""
+        return replace(self, fraction=jnp.asarray(self.fraction, dtype))
+
+    @property
+    def n_psus(self) -> Array:
+        """Sampled PSUs in each stratum, as floats."""
+        ones = jnp.ones(len(self.stratum), self.fraction.dtype)
+        return sum_by(ones, self.stratum, len(self.fraction))
+
+    @property
+    def correction(self) -> Array:
+        """1 − f, or zero for a stratum that adds no variance."""
+        fewest = 1 if self.lonely == "adjust" else 2
+        return jnp.where(self.n_psus >= fewest, 1 - self.fraction, 0)
+
+    @property
+    def inflation(self) -> Array:
+        """The factor on a variance that gives lonely strata the average of the others."""
+        if self.lonely != "average":
+            return jnp.ones((), self.fraction.dtype)
+        strata = jnp.sum(self.n_psus > 0, dtype=self.fraction.dtype)
+        return strata / (strata - self._lonely.sum())
+
+    @property
+    def valid(self) -> Array:
+        """Whether the PSUs are numbered as required, and lonely strata have a rule."""
+        gaps, padding = jnp.diff(self.stratum, prepend=0), self.stratum == len(self.fraction)
+        ordered = jnp.all((gaps == 0) | (gaps == 1) | (padding & (gaps > 0)))
+        ordered &= jnp.all(self.stratum <= len(self.fraction))
+        if self.psu is not None:
+            ordered &= jnp.all((self.psu >= 0) & (self.psu < len(self.stratum)))
+        fractions = jnp.all((self.fraction >= 0) & (self.fraction <= 1))
+        return ordered & fractions & ~((self.lonely == "raise") & self._lonely.any())
+
+    @property
+    def _lonely(self) -> Array:
+        return (self.n_psus == 1) & (self.fraction < 1)
+
+    def per_psu(self, values: Array) -> Array:
+        """Spread one value a stratum to one value a PSU."""
+        return take(values, self.stratum)

@@ -1,0 +1,1 @@
+"""Design-based estimators, each a function of weighted sums."""

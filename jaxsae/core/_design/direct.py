@@ -1,0 +1,51 @@
+"""Direct estimators, which use a domain's own sample alone."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsae.core._data import Known, Sample
+from jaxsae.core._design.estimator import Estimator, Level, Parameters, Sums
+from jaxsae.core._numerics.arrays import divide, floating
+from jaxsae.core._status import Status, flag
+
+
+class HorvitzThompson(Estimator):
+    """Ŷ_d, the weighted sum of y in the domain. It is zero for a domain with no sample."""
+
+    @property
+    def local(self) -> tuple[Level, ...]:
+        return ("domain",)
+
+    def moments(self, sample: Sample, context: Any) -> Sums:
+        return (floating(sample.y)[:, None],)
+
+    def predict(
+        self, parameters: Parameters, local: Sums, known: Known, context: Any
+    ) -> tuple[Array, Array]:
+        return local[0][:, 0], jnp.zeros(known.n_domains, jnp.int32)
+
+
+class Hajek(Estimator):
+    """N_d Ŷ_d / N̂_d: the domain's size times its weighted sample mean."""
+
+    @property
+    def local(self) -> tuple[Level, ...]:
+        return ("domain",)
+
+    @property
+    def additive(self) -> bool:
+        return False
+
+    def moments(self, sample: Sample, context: Any) -> Sums:
+        y = floating(sample.y)
+        return (jnp.stack([y, jnp.ones_like(y)], axis=1),)
+
+    def predict(
+        self, parameters: Parameters, local: Sums, known: Known, context: Any
+    ) -> tuple[Array, Array]:
+        y, count = local[0].T
+        return known.domain_size * divide(y, count), flag(count == 0, Status.ZERO_DENOMINATOR)

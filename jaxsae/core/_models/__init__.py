@@ -1,0 +1,1 @@
+"""Unit-level and area-level mixed models."""

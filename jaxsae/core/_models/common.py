@@ -1,0 +1,159 @@
+"""What the mixed models share: how a fit is asked for, and what comes back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxsae.core._numerics.arrays import divide, quadratic, sum_by, take
+from jaxsae.core._numerics.linalg import invert
+from jaxsae.core._numerics.solver import Stopping
+from jaxsae.core._status import Status, flag, has
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+NO_FIT = Status.SINGULAR | Status.NOT_IDENTIFIED | Status.INVALID_INPUT
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Fitting:
+    """How to fit a model. `start` is σ²_u / σ²_e at the unit level and σ²_u at the area level."""
+
+    method: str = field(metadata={"static": True})
+    stopping: Stopping
+    start: ArrayLike | None
+    optimizer: GradientTransformation | None = field(metadata={"static": True})
+
+    def require(self, *methods: str) -> None:
+        if self.method not in methods:
+            raise ValueError(f"method must be one of {methods}, not {self.method!r}.")
+
+
+class ModelFit(NamedTuple):
+    """A fitted mixed model. Its numbers are NaN if `status` says that there is no fit.
+
+    Attributes:
+        covariance: Of the coefficients.
+        sigma2_e: None for a model with no unit-level error variance.
+        log_likelihood: Restricted under REML, with the constants that lme4 uses.
+        status: `Status` bits: NOT_CONVERGED, AT_BOUNDARY, SINGULAR, NOT_IDENTIFIED, INVALID_INPUT.
+    """
+
+    coefficients: Array
+    covariance: Array
+    sigma2_u: Array
+    sigma2_e: Array | None
+    log_likelihood: Array
+    iterations: Array
+    status: Array
+
+    def masked(self) -> ModelFit:
+        """The fit with NaN for its numbers if there is none."""
+        numbers = jax.tree.map(
+            lambda value: jnp.where(has(self.status, NO_FIT), jnp.nan, value), self[:5]
+        )
+        return self._make((*numbers, self.iterations, self.status))
+
+
+class SharedError(NamedTuple):
+    """The mean product of the errors of two different domains: loadings[d] @ matrix @ loadings[e]."""
+
+    loadings: Array
+    matrix: Array
+
+    def covariance(self, mse: Array) -> Array:
+        """The (D, D) matrix of mean products of errors, with `mse` on its diagonal."""
+        return self.loadings @ self.matrix @ self.loadings.T + jnp.diag(self.own(mse))
+
+    def own(self, mse: Array) -> Array:
+        """The part of each MSE that no other domain shares."""
+        return mse - quadratic(self.loadings, self.matrix)
+
+    def of_sums(self, mse: Array, weights: Array, groups: Array) -> Array:
+        """The MSE of each group's weighted sum of domains, (D,). Group D stands for no group."""
+        loadings = sum_by(self.loadings * weights[:, None], groups, len(mse))
+        return quadratic(loadings, self.matrix) + sum_by(
+            self.own(mse) * weights**2, groups, len(mse)
+        )
+
+
+class Prediction(NamedTuple):
+    """A mixed model's domain means, one value a domain, with the fit behind them.
+
+    Attributes:
+        gamma: The share of a domain's mean residual that is taken for its own effect.
+        effect: The predicted domain effect.
+        n: Sampled units; for an area-level model, 1 if the domain has a direct estimate.
+        status: `Status` bits, those of the fit among them.
+    """
+
+    estimate: Array
+    mse: Array
+    gamma: Array
+    effect: Array
+    n: Array
+    status: Array
+    fit: ModelFit
+    shared: SharedError
+
+    def assessed(self) -> Prediction:
+        """The prediction with its statuses completed, and NaN if there is no fit."""
+        status = self.status | self.fit.status
+        status |= flag(self.n == 0, Status.NO_SAMPLE | Status.SYNTHETIC)
+        status |= flag(self.mse <= 0, Status.ZERO_VARIANCE)
+        lost = has(status, NO_FIT)
+        return self._replace(
+            estimate=jnp.where(lost, jnp.nan, self.estimate),
+            mse=jnp.where(lost, jnp.nan, jnp.maximum(self.mse, 0)),
+            status=status,
+        )
+
+
+class Regression(NamedTuple):
+    """Generalised least squares at given variances: A⁻¹, log det A, β̂ and the residual sum."""
+
+    inverse: Array
+    log_determinant: Array
+    coefficients: Array
+    residual_sum: Array
+    singular: Array
+
+
+def regress(xx: Array, xy: Array, yy: Array) -> Regression:
+    """Least squares from cross-products."""
+    inverse = invert(xx)
+    coefficients = jnp.sum(inverse.matrix * xy, axis=1)
+    residual_sum = yy - jnp.sum(coefficients * xy)
+    return Regression(
+        inverse.matrix, inverse.log_determinant, coefficients, residual_sum, inverse.singular
+    )
+
+
+def synthetic_error(means: Array, absorbed: Array, covariance: Array) -> SharedError:
+    """Errors X̄′(β̂ − β) − u, where β̂ and the effect u of a domain covary by C · `absorbed`."""
+    zero = jnp.zeros_like(covariance)
+    return SharedError(
+        jnp.concatenate([means - absorbed, absorbed], axis=1),
+        jnp.block([[covariance, zero], [zero, -covariance]]),
+    )
+
+
+def sum_predictions(
+    prediction: Prediction, size: Array, groups: Array, target: str
+) -> tuple[Array, Array, Array, Array]:
+    """The estimate, MSE, sample size and status of each group of domains."""
+    count = len(size)
+    if target == "mean":
+        size = divide(size, take(sum_by(size, groups, count), groups))
+    n = sum_by(prediction.n, groups, count)
+    mse = jnp.maximum(prediction.shared.of_sums(prediction.mse, size, groups), 0)
+    status = prediction.fit.status | flag(n == 0, Status.NO_SAMPLE | Status.SYNTHETIC)
+    status |= flag(mse == 0, Status.ZERO_VARIANCE)
+    return sum_by(size * prediction.estimate, groups, count), mse, n, status

@@ -1,0 +1,187 @@
+"""Domain means under the nested-error model: Synth A and the EBLUP, with analytic MSEs."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxsae.core._models.common import Fitting, Prediction, SharedError, synthetic_error
+from jaxsae.core._models.nested_error import (
+    Components,
+    Statistics,
+    Summary,
+    report,
+    solve,
+    summarise,
+)
+from jaxsae.core._numerics.arrays import divide, floating, quadratic
+from jaxsae.core._numerics.solver import TOLERANCE, Stopping
+from jaxsae.core._status import Status, flag
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+
+class Domains(NamedTuple):
+    """Population means of x in the working basis, and 1 / N, which is zero if N is not given."""
+
+    means: Array
+    inverse_size: Array
+    fraction: Array
+
+
+def describe_domains(summary: Summary, means: Array, size: Array | None) -> Domains:
+    """Put the population figures in the terms of a sample's summary."""
+    n = summary.statistics.n
+    size = jnp.zeros_like(n) if size is None else floating(size)
+    return Domains(summary.basis.covariates(means), divide(1, size), divide(n, size))
+
+
+def shrinkage(n: Array, sigma2_u: Array, sigma2_e: Array) -> Array:
+    """γ = n σ²_u / (σ²_e + n σ²_u)."""
+    return n * sigma2_u / (sigma2_e + n * sigma2_u)
+
+
+def mean_residuals(statistics: Statistics, components: Components) -> Array:
+    """ȳ − x̄′β̂, which is zero for a domain with no sample."""
+    return statistics.y - statistics.x @ components.regression.coefficients
+
+
+@dataclass(frozen=True)
+class UnitPredictor(ABC):
+    """A predictor X̄′β̂ + c (ȳ − x̄′β̂) of domain means under the nested-error model."""
+
+    @abstractmethod
+    def share(self, gamma: Array, domains: Domains) -> Array:
+        """c, the share of a domain's mean residual that its estimate takes."""
+
+    @abstractmethod
+    def leading_mse(self, n: Array, sigma2_u: Array, sigma2_e: Array, domains: Domains) -> Array:
+        """The MSE if the model's parameters were known."""
+
+    @abstractmethod
+    def analytic_mse(
+        self, statistics: Statistics, components: Components, domains: Domains, method: str
+    ) -> tuple[Array, SharedError]:
+        """The MSE, and the part of the errors that domains share."""
+
+    def predict(self, statistics: Statistics, components: Components, domains: Domains) -> Array:
+        """Domain means in the working basis."""
+        gamma = shrinkage(statistics.n, components.sigma2_u, components.sigma2_e)
+        own = self.share(gamma, domains) * mean_residuals(statistics, components)
+        return domains.means @ components.regression.coefficients + own
+
+    def from_summary(
+        self, summary: Summary, means: Array, size: Array | None, fitting: Fitting
+    ) -> Prediction:
+        """Fit, predict, and return to the units of the data."""
+        statistics, basis = summary.statistics, summary.basis
+        components, domains = solve(statistics, fitting), describe_domains(summary, means, size)
+        mse, shared = self.analytic_mse(statistics, components, domains, fitting.method)
+        gamma = shrinkage(statistics.n, components.sigma2_u, components.sigma2_e)
+        estimate = self.predict(statistics, components, domains)
+        return Prediction(
+            basis.y_scale * estimate + basis.offset(means),
+            basis.y_scale**2 * mse,
+            gamma,
+            basis.y_scale * gamma * mean_residuals(statistics, components),
+            statistics.n.astype(jnp.int32),
+            flag((domains.fraction > 1) | ~jnp.isfinite(means).all(1), Status.INVALID_INPUT),
+            report(summary, components, fitting.method),
+            shared._replace(loadings=basis.y_scale * shared.loadings),
+        ).assessed()
+
+    def __call__(
+        self,
+        y: Array,
+        X: Array,
+        domain: Array,
+        means: Array,
+        size: Array | None = None,
+        *,
+        method: str = "reml",
+        mask: Array | None = None,
+        max_iter: ArrayLike | None = None,
+        tol: ArrayLike = TOLERANCE,
+        start: ArrayLike | None = None,
+        optimizer: GradientTransformation | None = None,
+    ) -> Prediction:
+        """Predict the mean of every domain from its covariate `means` (D, p) and `size` (D,).
+
+        The other arguments are those of `fit_nested_error`.
+        """
+        means = floating(means).reshape(len(means), -1)
+        fitting = Fitting(method, Stopping(max_iter, tol), start, optimizer)
+        return self.from_summary(summarise(y, X, domain, len(means), mask), means, size, fitting)
+
+
+class SynthA(UnitPredictor):
+    """X̄′β̂, with MSE σ²_u + X̄′C X̄, where C is the covariance of β̂."""
+
+    def share(self, gamma: Array, domains: Domains) -> Array:
+        return jnp.zeros_like(gamma)
+
+    def leading_mse(self, n: Array, sigma2_u: Array, sigma2_e: Array, domains: Domains) -> Array:
+        return jnp.full_like(n, sigma2_u)
+
+    def analytic_mse(
+        self, statistics: Statistics, components: Components, domains: Domains, method: str
+    ) -> tuple[Array, SharedError]:
+        gamma = shrinkage(statistics.n, components.sigma2_u, components.sigma2_e)
+        covariance = components.covariance
+        shared = synthetic_error(domains.means, gamma[:, None] * statistics.x, covariance)
+        return components.sigma2_u + quadratic(domains.means, covariance), shared
+
+
+class UnitEblup(UnitPredictor):
+    """X̄′β̂ + (f + (1 − f) γ)(ȳ − x̄′β̂), f = n / N, with the MSE of Prasad and Rao (1990).
+
+    Under ML the MSE has the bias term of Datta and Lahiri (2000).
+    """
+
+    def share(self, gamma: Array, domains: Domains) -> Array:
+        return domains.fraction + (1 - domains.fraction) * gamma
+
+    def leading_mse(self, n: Array, sigma2_u: Array, sigma2_e: Array, domains: Domains) -> Array:
+        rest = 1 - domains.fraction
+        effect = (1 - shrinkage(n, sigma2_u, sigma2_e)) * sigma2_u
+        return rest**2 * effect + rest * sigma2_e * domains.inverse_size
+
+    def analytic_mse(
+        self, statistics: Statistics, components: Components, domains: Domains, method: str
+    ) -> tuple[Array, SharedError]:
+        n, u, e = statistics.n, components.sigma2_u, components.sigma2_e
+        share = self.share(shrinkage(n, u, e), domains)
+        shared = SharedError(domains.means - share[:, None] * statistics.x, components.covariance)
+        uu, ue, ee = _component_covariance(n, u, e)
+        g3 = n / (e + n * u) ** 3 * (e**2 * uu + u**2 * ee - 2 * e * u * ue)
+        mse = self.leading_mse(n, u, e, domains) + quadratic(*shared)
+        mse += 2 * (1 - domains.fraction) ** 2 * g3
+        if method == "ml":
+            du, de = _information_slopes(statistics, components)
+            bias = ((uu * du + ue * de) / 2, (ue * du + ee * de) / 2)
+            mse -= jax.jvp(lambda u, e: self.leading_mse(n, u, e, domains), (u, e), bias)[1]
+        return mse, shared
+
+
+def _component_covariance(n: Array, u: Array, e: Array) -> tuple[Array, Array, Array]:
+    """The inverse of the Fisher information of (σ²_u, σ²_e), as its three entries."""
+    inverse = (n > 0) / (e + n * u) ** 2
+    uu, ue = jnp.sum(n**2 * inverse) / 2, jnp.sum(n * inverse) / 2
+    ee = jnp.sum(jnp.maximum(n - 1, 0) / e**2 + inverse) / 2
+    determinant = uu * ee - ue**2
+    return ee / determinant, -ue / determinant, uu / determinant
+
+
+def _information_slopes(statistics: Statistics, components: Components) -> tuple[Array, Array]:
+    """The derivatives of log det X′V⁻¹X with respect to σ²_u and σ²_e."""
+    n, u, e = statistics.n, components.sigma2_u, components.sigma2_e
+    leverage = n * quadratic(statistics.x, components.covariance) / (e + n * u) ** 2
+    within = jnp.sum(components.covariance * statistics.xx) / e**2
+    return -jnp.sum(n * leverage), -within - leverage.sum()

@@ -1,0 +1,1 @@
+"""Small-matrix algebra, conditioning and solvers that every kernel shares."""

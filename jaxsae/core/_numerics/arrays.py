@@ -1,0 +1,46 @@
+"""Array operations that stay finite, with finite gradients, on empty cells and padding."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+
+def floating(array: ArrayLike) -> Array:
+    """The array itself if it is floating point, else its values in JAX's default float."""
+    array = jnp.asarray(array)
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+
+
+def divide(numerator: ArrayLike, denominator: ArrayLike) -> Array:
+    """The quotient, or zero where the denominator is zero."""
+    zero = jnp.asarray(denominator) == 0
+    return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
+
+
+def root(value: Array) -> Array:
+    """The square root, with value and slope zero at zero. NaN stays NaN."""
+    zero = value <= 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, value)))
+
+
+def take(table: Array, rows: Array) -> Array:
+    """`table[rows]`, with zeros for rows past the end, which is where padding points."""
+    return table.at[rows].get(mode="fill", fill_value=0)
+
+
+def sum_by(values: Array, groups: Array, n_groups: int) -> Array:
+    """Sum the rows of `values` by group, leaving out rows whose group is out of range."""
+    return jax.ops.segment_sum(values, groups, n_groups)
+
+
+def quadratic(rows: Array, matrix: Array) -> Array:
+    """r′ M r for every row r."""
+    return jnp.sum((rows @ matrix) * rows, axis=-1)
+
+
+def negligible(variance: Array, estimate: Array) -> Array:
+    """Where a variance cannot be told from the rounding error of its estimate."""
+    return variance <= (float(jnp.finfo(variance.dtype).eps) ** 0.8 * estimate) ** 2

@@ -1,0 +1,1 @@
+"""The variance engine: linearization and replication of any function of weighted sums."""
