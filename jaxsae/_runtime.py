@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
@@ -17,6 +18,7 @@ T = TypeVar("T")
 _ALIGNMENT = 64  # XLA's CPU client uses a buffer with this alignment without copying it.
 _BLOCK_ROWS = 4096  # Rows interleaved at a time, few enough to stay in cache.
 _PROGRESS_DELAY = 1.0
+_SHORT_RUN = 0.1
 
 
 @contextmanager
@@ -85,12 +87,19 @@ def progress(total: int, unit: str) -> Iterator[Callable[[int], Any]]:
         yield bar.update
 
 
-def accumulate(step: Callable[[T, Any], T], totals: T, count: int, chunk: int, unit: str) -> T:
-    """Call `step(totals, first)` for every chunk of `count` items. The totals stay on the device."""
+def accumulate(step: Callable[[T, Any, Any], T], totals: T, count: int, chunk: int, unit: str) -> T:
+    """Call `step(totals, first, stop)` on runs of whole chunks until `count` items are done.
+
+    Runs lengthen until each takes long enough to hide the cost of a call. The totals stay on the
+    device, and do not depend on how the chunks were split into runs.
+    """
+    first, run = 0, chunk
     with progress(count, unit) as report:
-        for first in range(0, count, chunk):
-            # Waiting for the chunk before keeps the device busy and the bar honest.
-            previous, totals = totals, step(totals, np.int32(first))
-            jax.block_until_ready(previous)
-            report(min(chunk, count - first))
-        return jax.block_until_ready(totals)
+        while first < count:
+            stop, began = min(first + run, count), time.perf_counter()
+            totals = jax.block_until_ready(step(totals, np.int32(first), np.int32(stop)))
+            report(stop - first)
+            first = stop
+            if time.perf_counter() - began < _SHORT_RUN:
+                run *= 4
+    return totals

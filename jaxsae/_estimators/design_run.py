@@ -55,7 +55,11 @@ class DesignJob:
     ) -> tuple[DomainStatistic, Replication, tuple[Tally, ...]]:
         statistic, plan = DomainStatistic(self.kernel, self.options.target, view), self.plan
         state, zeros = _begin(statistic, plan.scheme, problem, codes)
-        return statistic, state, run_replicates(statistic, plan.scheme, plan.count, state, zeros)
+        return (
+            statistic,
+            state,
+            run_replicates(statistic, plan.scheme, plan.replicates, state, zeros),
+        )
 
     def estimate(self) -> Estimates:
         """Every domain's estimate and variance."""
@@ -74,11 +78,11 @@ class DesignJob:
         if self.plan.method == "supplied":
             # Supplied weights hide the PSUs, and a domain inside one shows as a variance of zero.
             variance = np.where(variance == 0, np.nan, variance)
-            df = np.minimum(df, self.plan.count - 1)
+            df = np.minimum(df, self.plan.replicates - 1)
         if self.plan.method != "linearization":
             columns["failed_replicates"] = np.asarray(out.failed, np.int64)
-        arrays: Any = (estimate, ("variance", variance), out.n, out.status)
-        return build_table(index, *arrays, level=self.options.level, df=df, **columns)
+        error, level = ("variance", variance), self.options.level
+        return build_table(index, estimate, error, out.n, out.status, level, df, **columns)
 
 
 @dataclass(frozen=True)
@@ -146,7 +150,7 @@ def _cautions(recipe: Recipe, job: DesignJob, table: pd.DataFrame) -> list[str]:
     cautions = []
     if "failed_replicates" in table and (failed := table["failed_replicates"]).any():
         cautions.append(
-            f"Up to {counted(failed.max(), 'replicate')} of {job.plan.count:,} failed for domain "
+            f"Up to {counted(failed.max(), 'replicate')} of {job.plan.replicates:,} failed for domain "
             f"{listing(table.index[failed > 0])}, as happens when a replicate leaves out all of a "
             "small domain or post-stratum. Their variances rest on the other replicates."
         )

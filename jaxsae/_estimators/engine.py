@@ -19,13 +19,13 @@ from jaxsae.core._variance.schemes import Bootstrap, Brr, Jackknife, Scheme, Sup
 
 
 class Plan(NamedTuple):
-    """A variance method, ready to run: its name, its description, and `count` replicates."""
+    """A variance method, ready to run: its name, its description, and its replicates."""
 
     method: str
     description: str
     design: Design
     scheme: Scheme
-    count: int
+    replicates: int
 
 
 def plan_variance(survey: Survey, options: DesignOptions) -> Plan:
@@ -62,6 +62,7 @@ def _plan_supplied(survey: Survey) -> Plan:
 def _step(
     tallies: tuple[Tally, ...],
     first: Any,
+    stop: Any,
     *,
     statistic: Statistic,
     scheme: Scheme,
@@ -69,8 +70,11 @@ def _step(
     count: Any,
     chunk: int,
 ) -> tuple[Tally, ...]:
-    more = replication.advance(statistic, scheme, state, first, count, chunk)
-    return replication.add(tallies, more)
+    def step(number: Any, tallies: tuple[Tally, ...]) -> tuple[Tally, ...]:
+        more = replication.advance(statistic, scheme, state, first + number * chunk, count, chunk)
+        return replication.add(tallies, more)
+
+    return jax.lax.fori_loop(0, (stop - first - 1) // chunk + 1, step, tallies)
 
 
 def run_replicates(

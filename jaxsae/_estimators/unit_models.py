@@ -22,10 +22,14 @@ from jaxsae._runtime import pad, pad_columns, to_host
 from jaxsae.core import Status
 from jaxsae.core._data import Target
 from jaxsae.core._models import area_level, area_predictors, nested_error
+from jaxsae.core._models.nested_error import Moments
 from jaxsae.core._models.unit_level import UnitPredictor
+from jaxsae.core._variance.layout import padded
 
-_summarise = jax.jit(nested_error.summarise, static_argnums=3)
-_predict = jax.jit(UnitPredictor.from_summary, static_argnums=0)
+_BATCH = 1 << 16  # Units at a time: few enough for the cache, and one program for any more.
+
+_absorb = jax.jit(nested_error.absorb)
+_predict = jax.jit(UnitPredictor.from_moments, static_argnums=0)
 _synth_b = jax.jit(area_predictors.from_units, static_argnums=4)
 
 
@@ -38,6 +42,19 @@ def _population_means(aligned: Aligned, encoder: Encoder, target: str) -> tuple[
     size = aligned.widen(population._sizes)[:, 0]
     means = aligned.totals(encoder)[:, 0] / np.where(size > 0, size, 1)[:, None]
     return pad(means), None if population._row_size is None else pad(size)
+
+
+def _moments(aligned: Aligned, encoder: Encoder, n_domains: int) -> Moments:
+    """Reduce the sample a batch at a time, packing one while the device works on another."""
+    length = min(padded(len(aligned.y)), max(_BATCH, 2 * n_domains))
+    moments = nested_error.no_moments(n_domains, len(encoder.names), np)
+    for first in range(0, len(aligned.y), length):
+        rows = slice(first, first + length)
+        y, domain = (pad(values[rows], 0, length) for values in (aligned.y, aligned.domain))
+        x = pad_columns([column[rows] for column in encoder.columns], length)
+        used = np.arange(length) < len(aligned.y) - first
+        moments = _absorb(jax.block_until_ready(moments), y, x, domain, used)
+    return moments
 
 
 def _notes(aligned: Aligned, *, weighted: bool) -> list[str]:
@@ -67,11 +84,10 @@ def _nested_error(
     aligned = align(survey, population, formula.terms, formula.response)
     encoder = Encoder(formula.terms, aligned.table)
     means, size = _population_means(aligned, encoder, target)
-    x, mask = pad_columns(encoder.columns), pad(np.ones(len(aligned.y), bool), False)
-    summary = _summarise(pad(aligned.y), x, pad(aligned.domain), len(means), mask)
-    out = to_host(_predict(predictor, summary, means, size, options.fitting(method, pair=True)))
+    moments = _moments(aligned, encoder, len(means))
+    out = to_host(_predict(predictor, moments, means, size, options.fitting(method, pair=True)))
     if out.fit.status & Status.SINGULAR:
-        raise collinear(x[mask], encoder.names, "the sample")
+        raise collinear(np.column_stack(encoder.columns), encoder.names, "the sample")
     if out.fit.status & Status.NOT_IDENTIFIED:
         raise _unidentified(aligned)
     analysis = ModelAnalysis(out, size, target, options.level)

@@ -175,7 +175,7 @@ def _usable_rows(survey: Survey, columns: list[str]) -> tuple[np.ndarray | None,
 def _code_domains(
     survey: Survey, table: Table, population: Population
 ) -> tuple[np.ndarray, pd.Index]:
-    codes, labels = pd.factorize(table.column(population._domain))
+    codes, labels = table.labels(population._domain)
     positions = match(labels, population._domains, "domain", _TABLES)
     unknown = positions < 0
     if unknown.all():
@@ -189,7 +189,7 @@ def _code_domains(
             "it there, or give Survey unknown_domains='keep' to use its units in the fit only."
         )
     positions, domains = extend(labels, population._domains, positions)
-    return positions.astype(np.int32)[codes], domains
+    return positions[codes], domains
 
 
 def _refuse_overfull(aligned: Aligned) -> None:

@@ -28,7 +28,7 @@ def collinear(x: np.ndarray, names: Sequence[str], where: str, noun: str = "unit
                 "Take it out of the formula or, if it is a category, merge it with another."
             )
     columns = x[:, covariates] - centred * x[:, covariates].mean(0)
-    triangle = np.linalg.qr(columns / np.linalg.norm(columns, axis=0), mode="r")
+    triangle = np.asarray(np.linalg.qr(columns / np.linalg.norm(columns, axis=0), mode="r"))
     pivots = np.abs(np.diag(triangle))
     last = int(np.argmax(pivots <= max(_NEGLIGIBLE, pivots.min())))
     shares = np.linalg.lstsq(triangle[:last, :last], triangle[:last, last], rcond=None)[0]

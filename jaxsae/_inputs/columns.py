@@ -25,6 +25,22 @@ def names_of(columns: Columns | None) -> list[str]:
     return list(columns) if isinstance(columns, list | tuple) else [columns]  # type: ignore[list-item]
 
 
+def factorize(values: Any) -> tuple[np.ndarray, Any]:
+    """Codes and sorted labels, as from `pd.factorize`. Compact integers need no hashing."""
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i" and len(values):
+        array = np.asarray(values)
+        low, high = int(array.min()), int(array.max())
+        if high - low < 2 * len(array):
+            offsets = np.subtract(array, low, dtype=np.int64) if low else array
+            present = np.zeros(high - low + 1, bool)
+            present[offsets] = True
+            codes = offsets if present.all() else (np.cumsum(present) - 1)[offsets]
+            return codes.astype(np.int64, copy=False), (np.flatnonzero(present) + low).astype(
+                array.dtype
+            )
+    return pd.factorize(values, sort=True)
+
+
 @dataclass(frozen=True)
 class Table:
     """A user's frame, and what messages call it."""
@@ -133,7 +149,7 @@ class Table:
         names, parts = names_of(columns), []
         for name in names:
             try:
-                codes, labels = pd.factorize(self.column(name), sort=True)
+                codes, labels = factorize(self.column(name))
             except TypeError as error:
                 raise InputError(
                     f"{show(name)} in the {self.name} cannot serve as labels: {error}."
@@ -148,7 +164,7 @@ class Table:
         shape = [len(level) for level in levels]
         codes = np.full(len(self), -1)
         keys = np.ravel_multi_index([part[present] for part in all_codes], shape)
-        codes[present], keys = pd.factorize(keys, sort=True)
+        codes[present], keys = factorize(keys)
         return codes, pd.MultiIndex(levels, np.unravel_index(keys, shape), names=names)
 
     def per_group(

@@ -19,6 +19,7 @@ from jaxsae._inputs.columns import Table
 from jaxsae._inputs.labels import match
 
 INTERCEPT = "Intercept"
+_PLAIN = re.compile(r"{0}(~{0}(\+{0})*)?".format(r"\s*[A-Za-z_]\w*\s*"))
 _QUOTED = re.compile(r"""`([^`]*)`|\bQ\(\s*(?:'([^']*)'|"([^"]*)")\s*\)""")
 
 
@@ -76,11 +77,15 @@ class Formula:
             raise InputError(f"The formula must be text such as 'y ~ x', not {show(text)}.")
         if text in table:
             return cls(text, ((Factor(text, True),),), ((),))
+        if _PLAIN.fullmatch(text):  # Spares the commonest formulas the import of formulaic.
+            response, *names = re.findall(r"\w+", text)
+            listed = [(Factor(name, True),) for name in dict.fromkeys(names)]
+            return cls(text, ((Factor(response, True),),), ((), *listed))
         import formulaic
 
         with _formula_errors(text):
             parsed: Any = formulaic.Formula(text if "~" in text else f"{text} ~ 1")
-            sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
+            sides: Any = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
             if not all(isinstance(side, formulaic.SimpleFormula) and len(side) for side in sides):
                 raise ValueError("it needs a response, '~' and at least one term, with no '|'")
         responses, terms = (tuple(_term(term) for term in side) for side in sides)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsae._errors import InputError, choose, listing, show
-from jaxsae._inputs.columns import Columns, Table
+from jaxsae._inputs.columns import Columns, Table, factorize
 from jaxsae._inputs.frozen import Frozen
 from jaxsae._inputs.replicate_weights import ReplicateWeights, read_replicate_weights
 from jaxsae._runtime import pad
@@ -143,8 +143,8 @@ class Survey(Frozen):
             )
         fraction = pad(self._fraction)
         psu = None if self._psu is None else pad(self._psu)
-        rule = rule if lonely.any() else "raise"
-        return Design(pad(self._stratum, len(fraction)), fraction, psu, rule)
+        stratum = pad(self._stratum, len(fraction))
+        return Design(stratum, fraction, psu, rule if lonely.any() else "raise")
 
 
 def _number_psus(
@@ -153,7 +153,7 @@ def _number_psus(
     """Each unit's PSU, numbered stratum by stratum, and each PSU's stratum."""
     if cluster is not None:
         codes, labels = table.labels(cluster)
-        psu, keys = pd.factorize(stratum.astype(np.int64) * len(labels) + codes, sort=True)
+        psu, keys = factorize(stratum.astype(np.int64) * len(labels) + codes)
         return psu, keys // len(labels)
     if n_strata == 1 or (np.diff(stratum) >= 0).all():
         return None, stratum

@@ -51,13 +51,13 @@ def quantile(level: float, df: np.ndarray | None) -> Any:
 
 def build_table(
     index: pd.Index,
-    estimate: np.ndarray,
-    error: tuple[str, np.ndarray],
-    n: np.ndarray,
-    status: np.ndarray,
+    estimate: Any,
+    error: tuple[str, Any],
+    n: Any,
+    status: Any,
     level: float,
     df: np.ndarray | None = None,
-    **columns: np.ndarray,
+    **columns: Any,
 ) -> pd.DataFrame:
     """Lay out the first `len(index)` values of each array. `error` is a variance or an MSE."""
     count = len(index)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -113,6 +115,7 @@ class Estimator(ABC):
             for level, values in zip(self.levels, terms, strict=True)
         )
 
+    @partial(jax.jit, static_argnames=("self", "target"))
     def __call__(self, sample: Sample, known: Known, *, target: Target = "mean") -> PointEstimate:
         """Estimate every domain's mean or total."""
         context = self.prepare(sample, known)

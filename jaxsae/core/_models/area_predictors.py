@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -103,6 +105,7 @@ def from_units(
     return out._replace(n=n.astype(jnp.int32), fit=fit.masked()).assessed()
 
 
+@partial(jax.jit, static_argnames=("pooled", "method", "optimizer"))
 def synth_b(
     y: Array,
     domain: Array,

@@ -59,7 +59,7 @@ class ModelFit(NamedTuple):
         numbers = jax.tree.map(
             lambda value: jnp.where(has(self.status, NO_FIT), jnp.nan, value), self[:5]
         )
-        return self._make((*numbers, self.iterations, self.status))
+        return self._replace(**dict(zip(self._fields, numbers, strict=False)))
 
 
 class SharedError(NamedTuple):

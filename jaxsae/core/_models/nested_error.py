@@ -10,8 +10,9 @@ of M leaves the residual sum S, and
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -75,15 +76,55 @@ def domain_deviations(rows: Array, domain: Array, n_domains: int) -> tuple[Array
     return n, means, jnp.where((domain < n_domains)[:, None], rows - means[domain], 0)
 
 
-def summarise(y: Array, x: Array, domain: Array, n_domains: int, mask: Array | None) -> Summary:
-    """Reduce the units to sufficient statistics."""
+class Moments(NamedTuple):
+    """Domain sizes, domain means and within-domain cross-products of (x, y), in a basis.
+
+    `units` also counts any unit whose domain was out of range.
+    """
+
+    n: Array
+    means: Array
+    within: Array
+    basis: Basis
+    units: Array
+
+
+def no_moments(n_domains: int, p: int, xp: Any = jnp, dtype: Any = float) -> Moments:
+    """The moments of no units, as arrays of the library `xp`."""
+
+    def zeros(*shape: int) -> Array:
+        return xp.zeros(shape, dtype)
+
+    basis = Basis(xp.zeros((), "int32"), zeros(p + 1), zeros(p + 1))
+    return Moments(zeros(n_domains), zeros(n_domains, p + 1), zeros(p + 1, p + 1), basis, zeros())
+
+
+def absorb(moments: Moments, y: Array, x: Array, domain: Array, used: Array) -> Moments:
+    """Add a batch of units. The first batch chooses the basis."""
+    count = len(moments.n)
+    basis = jax.tree.map(
+        partial(jnp.where, moments.units > 0), moments.basis, choose_basis(x, y, used)
+    )
+    n, means, deviations = domain_deviations(
+        basis.rows(x, y), jnp.where(used, domain, count), count
+    )
+    # Merging as in Chan, Golub and LeVeque (1983) subtracts no large sums.
+    share, gap = divide(n, moments.n + n)[:, None], means - moments.means
+    within = moments.within + deviations.T @ deviations + (moments.n[:, None] * share * gap).T @ gap
+    units = moments.units + used.sum(dtype=n.dtype)
+    return Moments(moments.n + n, moments.means + share * gap, within, basis, units)
+
+
+def gather(y: Array, x: Array, domain: Array, n_domains: int, mask: Array | None) -> Moments:
+    """The moments of a whole sample."""
     y, x = floating(y), floating(x).reshape(len(y), -1)
     used = jnp.ones(len(y), bool) if mask is None else mask
-    basis = choose_basis(x, y, used)
-    n, means, deviations = domain_deviations(
-        basis.rows(x, y), jnp.where(used, domain, n_domains), n_domains
-    )
-    within = deviations.T @ deviations
+    return absorb(no_moments(n_domains, x.shape[1], dtype=y.dtype), y, x, domain, used)
+
+
+def summarise(moments: Moments) -> Summary:
+    """Split moments into sufficient statistics, and check that they identify the model."""
+    n, means, within, basis, units = moments
     statistics = Statistics(
         n, means[:, :-1], means[:, -1], within[:-1, :-1], within[:-1, -1], within[-1, -1]
     )
@@ -92,7 +133,7 @@ def summarise(y: Array, x: Array, domain: Array, n_domains: int, mask: Array | N
     factor = lax.stop_gradient(cholesky(within, total))
     varying = jnp.diagonal(factor) > 0
     unidentified = ~varying[-1] | (jnp.sum(n > 0) <= jnp.sum(~varying[:-1]))
-    invalid = (n.sum() != used.sum()) | ~jnp.isfinite(total).all()
+    invalid = (n.sum() != units) | ~jnp.isfinite(total).all()
     status = flag(unidentified, Status.NOT_IDENTIFIED) | flag(invalid, Status.INVALID_INPUT)
     return Summary(statistics, basis, factor[:-1, :-1], status)
 
@@ -165,6 +206,7 @@ def report(summary: Summary, components: Components, method: str) -> ModelFit:
     ).masked()
 
 
+@partial(jax.jit, static_argnames=("n_domains", "method", "optimizer"))
 def fit_nested_error(
     y: Array,
     X: Array,
@@ -197,6 +239,6 @@ def fit_nested_error(
     >>> print(f"{fit.sigma2_u:.2f} {fit.sigma2_e:.2f} {fit.status}")
     15.00 2.00 0
     """
-    summary = summarise(y, X, domain, n_domains, mask)
+    summary = summarise(gather(y, X, domain, n_domains, mask))
     fitting = Fitting(method, Stopping(max_iter, tol), start, optimizer)
     return report(summary, solve(summary.statistics, fitting), method)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -14,8 +15,10 @@ from jax.typing import ArrayLike
 from jaxsae.core._models.common import Fitting, Prediction, SharedError, synthetic_error
 from jaxsae.core._models.nested_error import (
     Components,
+    Moments,
     Statistics,
     Summary,
+    gather,
     report,
     solve,
     summarise,
@@ -77,10 +80,11 @@ class UnitPredictor(ABC):
         own = self.share(gamma, domains) * mean_residuals(statistics, components)
         return domains.means @ components.regression.coefficients + own
 
-    def from_summary(
-        self, summary: Summary, means: Array, size: Array | None, fitting: Fitting
+    def from_moments(
+        self, moments: Moments, means: Array, size: Array | None, fitting: Fitting
     ) -> Prediction:
         """Fit, predict, and return to the units of the data."""
+        summary = summarise(moments)
         statistics, basis = summary.statistics, summary.basis
         components, domains = solve(statistics, fitting), describe_domains(summary, means, size)
         mse, shared = self.analytic_mse(statistics, components, domains, fitting.method)
@@ -97,6 +101,7 @@ class UnitPredictor(ABC):
             shared._replace(loadings=basis.y_scale * shared.loadings),
         ).assessed()
 
+    @partial(jax.jit, static_argnames=("self", "method", "optimizer"))
     def __call__(
         self,
         y: Array,
@@ -118,7 +123,7 @@ class UnitPredictor(ABC):
         """
         means = floating(means).reshape(len(means), -1)
         fitting = Fitting(method, Stopping(max_iter, tol), start, optimizer)
-        return self.from_summary(summarise(y, X, domain, len(means), mask), means, size, fitting)
+        return self.from_moments(gather(y, X, domain, len(means), mask), means, size, fitting)
 
 
 class SynthA(UnitPredictor):

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+
+T = TypeVar("T")
 
 
 def floating(array: ArrayLike) -> Array:
@@ -44,3 +49,21 @@ def quadratic(rows: Array, matrix: Array) -> Array:
 def negligible(variance: Array, estimate: Array) -> Array:
     """Where a variance cannot be told from the rounding error of its estimate."""
     return variance <= (float(jnp.finfo(variance.dtype).eps) ** 0.8 * estimate) ** 2
+
+
+def fold_blocks(step: Callable[..., T], carry: T, arrays: tuple[Array, ...], rows: int) -> T:
+    """Fold `step(carry, *blocks)` over blocks of `rows` rows, so that temporaries stay in cache.
+
+    The last block is filled up with zeros.
+    """
+    length = len(arrays[0])
+    if length <= rows:
+        return step(carry, *arrays)
+    spare = -length % rows
+    blocks = tuple(
+        jnp.pad(array, [(0, spare)] + [(0, 0)] * (array.ndim - 1)).reshape(
+            -1, rows, *array.shape[1:]
+        )
+        for array in arrays
+    )
+    return jax.lax.scan(lambda carry, block: (step(carry, *block), None), carry, blocks)[0]

@@ -67,7 +67,7 @@ def choose_basis(x: Array, y: Array, used: Array) -> Basis:
     mean = divide(jnp.where(used, rows, 0).sum(0), count)
     spread = divide(jnp.where(used, jnp.abs(rows - mean), 0).sum(0), count)
     constancy = divide(jnp.abs(mean), jnp.abs(mean) + spread)[:-1]
-    anchor = jnp.argmax(constancy)
+    anchor = jnp.argmax(constancy).astype(jnp.int32)
     others = (constancy[anchor] > 0.5) & (jnp.arange(len(mean)) != anchor)
     shift = jnp.where(others, divide(mean, mean[anchor]), 0)
     scale = jnp.where(used, jnp.abs(rows - rows[:, anchor, None] * shift), 0).max(0)

@@ -123,7 +123,7 @@ def _newton(
     # Carries are built from `start` so that they keep its sharding type under `shard_map`.
     zero = jnp.zeros_like(start)
     first, low = (jnp.maximum(start, tol), zero) if positive else (start, zero - 1)
-    state = (first, low, zero + jnp.inf, zero.astype(jnp.int32), zero > 0)
+    state: tuple[Array, ...] = (first, low, zero + jnp.inf, zero.astype(jnp.int32), zero > 0)
     t, _, _, count, done = lax.while_loop(going, step, state)
     return t, count, done
 

@@ -118,5 +118,5 @@ def _pair_up_on_host(row: Any, column: Any, n_rows: int, n_columns: int) -> Pair
     keys = np.pad(keys, (0, padded(len(keys)) - len(keys)), constant_values=n_rows * n_columns)
     rows, columns = np.divmod(keys, n_columns)
     width = min(padded(int(np.bincount(rows)[:n_rows].max(initial=1))), n_columns)
-    arrays: Any = (a.astype(np.int32) for a in (index, rows, columns))
-    return Pairs(*arrays, n_rows=n_rows, n_columns=n_columns, width=width)
+    arrays: Any = [a.astype(np.int32) for a in (index, rows, columns)]
+    return Pairs(arrays[0], arrays[1], arrays[2], n_rows, n_columns, width)

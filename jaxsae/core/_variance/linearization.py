@@ -64,7 +64,8 @@ def influence(
         return sum((jnp.sum(by[group] * values, axis=1) for by, group, values in parts), zeros)
 
     def fit(pooled: Sums) -> tuple[Array, Array]:
-        return tuple(estimator.fit(pooled, known, context))
+        value, status = estimator.fit(pooled, known, context)
+        return value, status
 
     def predict(value: Array, local: Sums) -> Array:
         total, flags = estimator.predict(Parameters(value, status), local, known, context)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -16,6 +18,7 @@ from jaxsae.core._variance.replication import MEMORY, replicate
 from jaxsae.core._variance.schemes import Bootstrap, Brr, Jackknife, Scheme, Supplied
 
 
+@partial(jax.jit, static_argnames=("estimator", "target"))
 def linearization(
     estimator: Estimator, sample: Sample, known: Known, design: Design, *, target: Target = "mean"
 ) -> Estimates:
@@ -33,9 +36,10 @@ def linearization(
     [19.] [43.] [3]
     """
     problem = estimates.pose(estimator, sample, known, design, replicated=False)
-    return estimates.linearized(estimator, jax.tree.map(jnp.asarray, problem), target)
+    return estimates.linearized(estimator, problem, target)
 
 
+@partial(jax.jit, static_argnames=("estimator", "target", "memory"))
 def jackknife(
     estimator: Estimator,
     sample: Sample,
@@ -53,6 +57,7 @@ def jackknife(
     return _run(statistic, Jackknife(), len(design.stratum), sample, known, design, memory)
 
 
+@partial(jax.jit, static_argnames=("estimator", "target", "replicates", "memory"))
 def bootstrap(
     estimator: Estimator,
     sample: Sample,
@@ -69,6 +74,7 @@ def bootstrap(
     return _run(statistic, Bootstrap(key), replicates, sample, known, design, memory)
 
 
+@partial(jax.jit, static_argnames=("estimator", "target", "memory"))
 def brr(
     estimator: Estimator,
     sample: Sample,
@@ -88,6 +94,7 @@ def brr(
     return _run(statistic, scheme, count, sample, known, design, memory)
 
 
+@partial(jax.jit, static_argnames=("estimator", "target", "centre_on_mean", "memory"))
 def supplied(
     estimator: Estimator,
     sample: Sample,
@@ -119,7 +126,6 @@ def _run(
     memory: int,
 ) -> Estimates:
     problem = estimates.pose(statistic.estimator, sample, known, design, replicated=True)
-    problem = jax.tree.map(jnp.asarray, problem)
     state, zeros = estimates.begin(statistic, scheme, problem)
     tallies = replicate(statistic, scheme, state, zeros, count, memory)
     return estimates.replicated(statistic, scheme, problem, state, tallies)

@@ -85,7 +85,7 @@ def chunk_size(statistic: Statistic, scheme: Scheme, state: Replication, memory:
     """The largest power of two of replicates that fits in about `memory` bytes."""
     numbers = statistic.workspace(state.context) + 3 * sum(out.size for out in state.outputs)
     numbers += sum(scheme.workspace(table) for table in state.tables)
-    return fitting(numbers * state.outputs[0].dtype.itemsize, memory)
+    return fitting(numbers * state.outputs[0].dtype.itemsize, min(memory, scheme.useful_memory))
 
 
 def fitting(each: int, memory: int) -> int:

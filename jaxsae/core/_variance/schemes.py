@@ -11,13 +11,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsae.core._data import Design
-from jaxsae.core._numerics.arrays import divide, root, take
+from jaxsae.core._numerics.arrays import divide, fold_blocks, root, take
 from jaxsae.core._variance.layout import Layout
 from jaxsae.core._variance.linearization import stratum_scales
 
 # A dense product wins while the table is at most this many times its pairs, and this large.
 _DENSE_RATIO = 40
 _DENSE_ENTRIES = 1 << 23
+_PAIRS_AT_ONCE = 64
 
 
 class Table(NamedTuple):
@@ -42,6 +43,8 @@ class Scheme(ABC):
 
     #: Whether replicates are directions for the derivative, rather than sums to evaluate at.
     linear: ClassVar[bool] = False
+    #: A chunk of more bytes than this runs no faster.
+    useful_memory: ClassVar[int] = 1 << 26
 
     @property
     def centre_on_mean(self) -> bool:
@@ -69,6 +72,8 @@ class Scheme(ABC):
 
 class _OnePsuAtATime(Scheme):
     """A scheme with one replicate a PSU, which needs only that PSU's sums and its stratum's."""
+
+    useful_memory: ClassVar[int] = 1 << 22
 
     def sums(self, tables: tuple[Table, ...], design: Design, index: Array) -> tuple[Array, ...]:
         stratum = design.stratum[jnp.minimum(index, len(design.stratum) - 1)]
@@ -132,8 +137,7 @@ class _Reweighting(Scheme):
         return table._replace(dense=pairs.block(table.psus, 0, pairs.n_rows))
 
     def workspace(self, table: Table) -> int:
-        gathered = table.psus.size if table.dense is None else 0
-        return super().workspace(table) + 3 * table.layout.psus.n_rows + gathered
+        return super().workspace(table) + 3 * table.layout.psus.n_rows
 
     def sums(self, tables: tuple[Table, ...], design: Design, index: Array) -> tuple[Array, ...]:
         factors = self.factors(design, index)
@@ -141,9 +145,14 @@ class _Reweighting(Scheme):
         def product(table: Table) -> Array:
             if table.dense is not None:
                 return jnp.tensordot(factors, table.dense, 1)
-            pairs = table.layout.psus
-            terms = table.psus[:, :, None] * take(factors.T, pairs.row)[:, None, :]
-            return jnp.moveaxis(pairs.by_column(terms), 2, 0)
+            pairs, by_psu = table.layout.psus, factors.T
+
+            def scatter(sums: Array, psu: Array, group: Array, values: Array) -> Array:
+                return sums.at[group].add(values[:, :, None] * take(by_psu, psu)[:, None, :])
+
+            zeros = 0 * table.total[:, :, None] * by_psu[0]
+            blocks = (pairs.row, pairs.column, table.psus)
+            return jnp.moveaxis(fold_blocks(scatter, zeros, blocks, _PAIRS_AT_ONCE), 2, 0)
 
         return tuple(product(table) for table in tables)
 

@@ -1,0 +1,128 @@
+"""Measure jaxsae beside its peers, and print the tables of docs/performance.md."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import platform
+import re
+import subprocess
+import sys
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from benchmarks.measure import Run, disagreements, inputs, run_ours, run_peer
+from benchmarks.workloads import WORKLOADS, Peer, Workload
+
+_PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
+_HEADERS = {
+    "ours": "| Workload | Job | Warm | Cold | Peak memory |",
+    "peers": "| Workload | Peer | Warm | Cold | Peak memory | Times ours, warm (goal) | Cold | Answers |",
+    "growth": "| Workload | Ten times the | Warm | Times the time | Peak memory |",
+}
+
+
+@dataclass
+class Tables:
+    """Rows of Markdown, printed as they come."""
+
+    rows: dict[str, list[str]] = field(default_factory=lambda: {name: [] for name in _HEADERS})
+    agreed: bool = True
+
+    def add(self, table: str, *cells: str) -> None:
+        self.rows[table].append("| " + " | ".join(cells) + " |")
+        print(self.rows[table][-1], file=sys.stderr, flush=True)
+
+    def text(self) -> str:
+        parts = [_machine()]
+        for name, header in _HEADERS.items():
+            if self.rows[name]:
+                rule = "|---" * (header.count("|") - 1) + "|"
+                parts.append("\n".join([header, rule, *self.rows[name]]))
+        return "\n\n".join(parts)
+
+
+def _machine() -> str:
+    code = "import jax; d = jax.devices(); print(f'JAX {jax.__version__} on {len(d)} × {d[0].device_kind}')"
+    jax = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    processor = model[1] if model else platform.machine()
+    return (
+        f"{jax.stdout.strip()}; Python {platform.python_version()}; "
+        f"{os.cpu_count()} cores of {processor}."
+    )
+
+
+def _seconds(value: float) -> str:
+    return f"{value:,.0f} s" if value >= 100 else f"{value:.3g} s"
+
+
+def _times(value: float) -> str:
+    return f"{value:,.0f}×" if value >= 10 else f"{value:.1f}×"
+
+
+def _figures(run: Run) -> tuple[str, str, str]:
+    return _seconds(run.warm), _seconds(run.cold), f"{run.peak / 1e9:.2f} GB"
+
+
+def _compare(tables: Tables, workload: Workload, peer: Peer, ours: Run, theirs: Run | None) -> None:
+    if theirs is None:
+        tables.add("peers", workload.name, f"{peer.package}: not installed", *[""] * 6)
+        return
+    remarks = [peer.language, peer.remark]
+    if peer.fewer:
+        remarks.append(f"scaled from {peer.fewer[1]:,} {peer.fewer[0]}")
+    name = f"{peer.package} {theirs.version} ({', '.join(filter(None, remarks))})"
+    warm = _times(theirs.warm / ours.warm) + (f" ({peer.goal:,}×)" if peer.goal else "")
+    found = disagreements(ours, theirs, peer)
+    tables.agreed &= not found
+    cold, verdict = _times(theirs.cold / ours.cold), "; ".join(found) or "agree"
+    tables.add("peers", workload.name, name, *_figures(theirs), warm, cold, verdict)
+
+
+def _measure(tables: Tables, workload: Workload, *, peers: bool, growth: bool) -> None:
+    for_r = peers and any(peer.language == "R" for peer in workload.peers)
+    with inputs(workload, workload.sizes, for_r=for_r) as folder:
+        ours = run_ours(workload, folder, workload.sizes, workload.calls)
+        sizes = ", ".join(f"{value:,} {name}" for name, value in workload.sizes.items())
+        tables.add("ours", workload.name, f"{workload.description}: {sizes}", *_figures(ours))
+        for peer in workload.peers if peers else ():
+            _compare(tables, workload, peer, ours, run_peer(workload, peer, folder))
+    for name in workload.grow if growth else ():
+        sizes = workload.sizes | {name: 10 * workload.sizes[name]}
+        with inputs(workload, sizes) as folder:
+            grown = run_ours(workload, folder, sizes, min(workload.calls, 4))
+        warm, _, peak = _figures(grown)
+        tables.add("growth", workload.name, name, warm, _times(grown.warm / ours.warm), peak)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("workloads", nargs="*", help="beginnings of names; all by default")
+    parser.add_argument("--no-peers", action="store_true", help="measure jaxsae alone")
+    parser.add_argument(
+        "--no-growth", action="store_true", help="skip the runs at ten times the size"
+    )
+    parser.add_argument(
+        "--write", action="store_true", help="put the tables in docs/performance.md"
+    )
+    arguments = parser.parse_args()
+    chosen = [w for w in WORKLOADS if w.name.startswith(tuple(arguments.workloads) or "")]
+    if not chosen:
+        parser.error(f"the workloads are {', '.join(w.name for w in WORKLOADS)}")
+    if arguments.write and (arguments.workloads or arguments.no_peers or arguments.no_growth):
+        parser.error("--write needs the whole run")
+    tables = Tables()
+    for workload in chosen:
+        _measure(tables, workload, peers=not arguments.no_peers, growth=not arguments.no_growth)
+    text = tables.text()
+    print(text)
+    if arguments.write:
+        before, _, after = re.split(r"<!-- /?measured -->", _PAGE.read_text())
+        _PAGE.write_text(f"{before}<!-- measured -->\n{text}\n<!-- /measured -->{after}")
+    return 0 if tables.agreed else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

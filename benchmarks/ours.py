@@ -1,0 +1,45 @@
+"""jaxsae's side of each workload: from DataFrames to the result table, checks included."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+import jaxsae
+from benchmarks.data import FORMULA, Frames
+
+Answer = dict[str, Any]
+
+
+def _inputs(frames: Frames, **design: str) -> tuple[jaxsae.Survey, jaxsae.Population]:
+    population = jaxsae.Population.from_means(frames["means"], domain="domain", size="N")
+    return jaxsae.Survey(frames["sample"], **design), population
+
+
+def _answer(table: pd.DataFrame) -> Answer:
+    return {"estimate": table["estimate"], "se": table["se"]}
+
+
+def regression_bootstrap(frames: Frames, replicates: int, **_: int) -> Answer:
+    inputs = _inputs(frames, weights="w", strata="stratum", cluster="psu")
+    result = jaxsae.regression_synthetic(
+        FORMULA, *inputs, variance="bootstrap", replicates=replicates
+    )
+    return _answer(result.to_frame())
+
+
+def means_bootstrap(frames: Frames, replicates: int, **_: int) -> Answer:
+    inputs = _inputs(frames, weights="w", strata="stratum", cluster="psu")
+    result = jaxsae.direct("y", *inputs, variance="bootstrap", replicates=replicates)
+    return _answer(result.to_frame())
+
+
+def greg_jackknife(frames: Frames, **_: int) -> Answer:
+    inputs = _inputs(frames, weights="w", strata="stratum")
+    return _answer(jaxsae.greg(FORMULA, *inputs, variance="jackknife").to_frame())
+
+
+def eblup(frames: Frames, **_: int) -> Answer:
+    result = jaxsae.unit_eblup(FORMULA, *_inputs(frames))
+    return _answer(result.to_frame()) | {"variances": [result.fit.sigma2_u, result.fit.sigma2_e]}

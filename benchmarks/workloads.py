@@ -1,0 +1,96 @@
+"""What is measured, at which sizes, beside which peers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Peer:
+    """A package that does the same job.
+
+    Attributes:
+        function: In `peers.py`, or in `peers.R` if `language` is "R".
+        goal: How many times faster than the peer a warm call should be.
+        fewer: A size that the peer runs at a lower value. Its time is scaled up linearly.
+        tolerances: How far each part of its answer may lie from ours, relative to ours. Standard
+            errors from random replicates are compared by their median ratio.
+    """
+
+    package: str
+    function: str
+    language: str
+    tolerances: dict[str, float]
+    goal: float | None = None
+    fewer: tuple[str, int] | None = None
+    remark: str = ""
+
+
+@dataclass(frozen=True)
+class Workload:
+    """A job. `data` is in `data.py` and `function` in `ours.py`; `grow` lists sizes to scale."""
+
+    name: str
+    description: str
+    data: str
+    function: str
+    sizes: dict[str, int]
+    peers: tuple[Peer, ...] = ()
+    grow: tuple[str, ...] = ()
+    calls: int = field(default=8, kw_only=True)
+
+
+_SURVEY = {"units": 100_000, "domains": 1000, "psus": 2000, "strata": 100}
+_FIT = {"variances": 2e-3}
+
+WORKLOADS = (
+    Workload(
+        "replicates-regression",
+        "regression-synthetic, Rao–Wu bootstrap",
+        "clustered",
+        "regression_bootstrap",
+        _SURVEY | {"replicates": 1000},
+        (
+            Peer(
+                "survey",
+                "survey_regression",
+                "R",
+                {"estimate": 1e-8, "se": 0.15},
+                goal=300,
+                fewer=("replicates", 200),
+            ),
+        ),
+        ("units", "domains", "replicates"),
+    ),
+    Workload(
+        "replicates-means",
+        "direct domain means, Rao–Wu bootstrap",
+        "clustered",
+        "means_bootstrap",
+        _SURVEY | {"replicates": 1000},
+        (Peer("svy", "svy_means", "Python", {"estimate": 1e-8, "se": 0.02}, goal=25),),
+        ("units", "domains", "replicates"),
+    ),
+    Workload(
+        "jackknife",
+        "GREG, jackknife over unclustered units",
+        "clustered",
+        "greg_jackknife",
+        _SURVEY,
+        calls=3,
+    ),
+    Workload(
+        "reml",
+        "nested-error fit by REML, EBLUP and analytic MSE",
+        "nested",
+        "eblup",
+        {"units": 1_000_000, "domains": 10_000},
+        (
+            Peer("lme4", "lme4_fit", "R", _FIT, goal=80, remark="fit only"),
+            Peer("svy-sae", "svy_sae_eblup", "Python", _FIT | {"estimate": 1e-4}, goal=10),
+            Peer("mixedlm", "mixedlm_fit", "Python", _FIT, remark="fit only"),
+            Peer("gpboost", "gpboost_fit", "Python", _FIT, remark="fit only, ML"),
+        ),
+        ("units", "domains"),
+    ),
+)

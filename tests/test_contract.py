@@ -1,0 +1,126 @@
+"""Every public core function works under jit, vmap and grad, keeps its dtype, and lowers for CUDA.
+
+A new kernel joins by adding a case: a function from float arrays to the kernel's output.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from samples import close
+
+from jaxsae import core
+
+N, D = 48, 6
+RNG = np.random.default_rng(0)
+DOMAIN, POSTSTRATUM = np.arange(N) % D, np.arange(N) // D % 2
+FLOATS = {
+    "x": RNG.uniform(1, 3, N),
+    "y": RNG.normal(10, 1, N) + 2 * RNG.normal(size=D)[DOMAIN],
+    "weights": RNG.uniform(1, 2, N),
+    "size": RNG.uniform(20, 30, (D, 2)),
+    "totals": RNG.uniform(40, 60, (D, 2)),
+}
+REPLICATES = RNG.uniform(0.5, 1.5, (5, N))
+
+
+def with_intercept(x):
+    return jnp.stack([jnp.ones_like(x), x], axis=-1)
+
+
+def survey(a, regression=True):
+    x, totals = a["x"], a["totals"]
+    if regression:
+        x, totals = with_intercept(x), jnp.stack([a["size"], totals], axis=-1)
+    sample = core.Sample(a["y"], DOMAIN, a["weights"], x, POSTSTRATUM)
+    return sample, core.Known(a["size"], totals, np.arange(D) % 2, 3 * a["totals"][:2], 2)
+
+
+def design(a):
+    return core.Design(np.arange(16) // 2, np.full(8, 0.1), np.arange(N) // 3)
+
+
+def means(a):
+    return with_intercept(a["totals"].sum(1) / a["size"].sum(1))
+
+
+def units(a):
+    return a["y"], with_intercept(a["x"]), DOMAIN
+
+
+RATIOS = [
+    "direct",
+    "horvitz_thompson",
+    "broad_area_ratio",
+    "count_synthetic",
+    "known_count_synthetic",
+    "ratio_synthetic",
+    "ratio_adjusted_synthetic",
+    "domain_ratio",
+]
+REGRESSIONS = ["regression_synthetic", "greg", "domain_regression"]
+CASES = {
+    **{name: lambda f, a: f(*survey(a, regression=False)) for name in RATIOS},
+    **{name: lambda f, a: f(*survey(a)) for name in REGRESSIONS},
+    "linearization": lambda f, a: f(core.greg, *survey(a), design(a)),
+    "jackknife": lambda f, a: f(core.domain_ratio, *survey(a, False), design(a), memory=5000),
+    "bootstrap": lambda f, a: f(
+        core.direct, *survey(a), design(a), jax.random.key(0), replicates=9
+    ),
+    "brr": lambda f, a: f(core.regression_synthetic, *survey(a), design(a), fay=0.5),
+    "supplied": lambda f, a: f(
+        core.count_synthetic, *survey(a), a["weights"] * REPLICATES.astype(a["y"].dtype), 0.2
+    ),
+    "fit_nested_error": lambda f, a: f(*units(a), D),
+    "synth_a": lambda f, a: f(*units(a), means(a)),
+    "unit_eblup": lambda f, a: f(*units(a), means(a), a["size"].sum(1), method="ml"),
+    "synth_b": lambda f, a: f(a["y"], DOMAIN, a["weights"], means(a)),
+}
+
+
+def test_every_public_function_has_a_case():
+    assert set(CASES) == {
+        name for name in core.__all__ if not isinstance(getattr(core, name), type)
+    }
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("name", CASES)
+def test_contract(name):
+    traces = []
+
+    def floats(arrays):
+        traces.append(name)
+        out = CASES[name](getattr(core, name), arrays)
+        assert hasattr(out, "_fields")
+        leaves = [leaf for leaf in jax.tree.leaves(out) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+        assert {leaf.dtype for leaf in leaves} == {arrays["y"].dtype}
+        return jnp.concatenate([leaf.ravel() for leaf in leaves])
+
+    def estimates(arrays):  # Without the parts that depend on the working basis.
+        out = CASES[name](getattr(core, name), arrays)
+        out = out._replace(shared=None) if hasattr(out, "shared") else out
+        leaves = [leaf for leaf in jax.tree.leaves(out) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+        return jnp.concatenate([leaf.ravel() for leaf in leaves])
+
+    rng, step = np.random.default_rng(1), 1e-5
+    direction = {key: rng.normal(size=value.shape) for key, value in FLOATS.items()}
+    batch = {
+        k: np.stack([v + h * direction[k] for h in (0, step, -step)]) for k, v in FLOATS.items()
+    }
+
+    compiled = jax.jit(floats)
+    assert np.isfinite(compiled(FLOATS)).all()
+    compiled({key: value[1] for key, value in batch.items()})
+    assert len(traces) == 1
+
+    here, above, below = jax.jit(jax.vmap(estimates))(batch)
+    mix = rng.normal(size=len(here)) / (np.abs(here) + 1e-3)
+    value, gradient = jax.jit(jax.value_and_grad(lambda a: estimates(a) @ mix))(FLOATS)
+    close(value, here @ mix)
+    slope = sum(np.sum(gradient[key] * direction[key]) for key in FLOATS)
+    close(slope, (above - below) @ mix / (2 * step), 1e-5)
+
+    jax.eval_shape(floats, {key: value.astype(np.float32) for key, value in FLOATS.items()})
+    exported = jax.export.export(compiled, platforms=["cuda"])(FLOATS)
+    assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()
