@@ -31,3 +31,17 @@ def clustered(units: int, domains: int, psus: int, strata: int, **_: int) -> Fra
     sample = frames["sample"].assign(psu=psu, stratum=psu % strata, w=rng.uniform(25, 75, units))
     sample["y"] += rng.normal(0, 1, psus)[psu]
     return frames | {"sample": sample}
+
+
+def inventory(plots: int, areas: int, **_: int) -> Frames:
+    """Clusters of four plots, of which 75, 20 and 5 per cent end in phases 0, 1 and 2."""
+    rng, clusters = np.random.default_rng(3), plots // 4
+    area = np.repeat(rng.permutation(clusters) % areas, 4)
+    phase = np.repeat(np.digitize(rng.permutation(clusters) / clusters, [0.75, 0.95]), 4)
+    x = rng.normal(10, 1, (areas, len(COVARIATES)))[area]
+    x += rng.normal(0, 2, x.shape)
+    y = 20 + x @ _SLOPES + rng.normal(0, 1.5, areas)[area] + rng.normal(0, 3, plots)
+    y += np.repeat(rng.normal(0, 1.5, clusters), 4)
+    x[phase == 0, 2:], y[phase < 2] = np.nan, np.nan
+    frame = pd.DataFrame(x, columns=COVARIATES, copy=False)
+    return {"plots": frame.assign(y=y, area=area, phase=phase, cluster=np.arange(plots) // 4)}

@@ -43,3 +43,8 @@ def greg_jackknife(frames: Frames, **_: int) -> Answer:
 def eblup(frames: Frames, **_: int) -> Answer:
     result = jaxsae.unit_eblup(FORMULA, *_inputs(frames))
     return _answer(result.to_frame()) | {"variances": [result.fit.sigma2_u, result.fit.sigma2_e]}
+
+
+def extended(frames: Frames, **_: int) -> Answer:
+    plots = jaxsae.Inventory(frames["plots"], phase="phase", domain="area", cluster="cluster")
+    return _answer(jaxsae.multiphase(FORMULA, plots, reduced="y ~ x1 + x2").to_frame())

@@ -18,6 +18,24 @@ lme4_fit <- function(frames, sizes) {
   list(variances = as.data.frame(VarCorr(fit))$vcov)
 }
 
+masae_extended <- function(frames, sizes) {
+  plots <- transform(frames$plots, area = sprintf("a%05d", area), s1 = phase > 0, s2 = phase == 2)
+  object <- saObj(data = plots, f = y ~ x1 + x2 + x3 + x4 + x5 | area,
+                  s1 = "s1", s2 = "s2", cluster = "cluster")
+  out <- predict(object)
+  out <- out[order(out$smallArea), ]
+  list(estimate = out$prediction, se = sqrt(out$variance))
+}
+
+forestinventory_extended <- function(frames, sizes) {
+  out <- threephase(
+    y ~ x1 + x2, model, data = transform(frames$plots, area = as.character(area)),
+    phase_id = list(phase.col = "phase", s1.id = 1, terrgrid.id = 2), cluster = "cluster",
+    small_area = list(sa.col = "area", areas = as.character(seq_len(sizes$areas) - 1), unbiased = TRUE)
+  )$estimation
+  list(estimate = out$estimate, se = sqrt(out$g_variance))
+}
+
 arguments <- commandArgs(trailingOnly = TRUE)
 package <- arguments[2]
 folder <- arguments[3]

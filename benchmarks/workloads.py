@@ -41,6 +41,7 @@ class Workload:
 
 
 _SURVEY = {"units": 100_000, "domains": 1000, "psus": 2000, "strata": 100}
+_EXACT = {"estimate": 1e-8, "se": 1e-8}
 _FIT = {"variances": 2e-3}
 
 WORKLOADS = (
@@ -92,5 +93,25 @@ WORKLOADS = (
             Peer("gpboost", "gpboost_fit", "Python", _FIT, remark="fit only, ML"),
         ),
         ("units", "domains"),
+    ),
+    Workload(
+        "inventory",
+        "three phases in clusters of four, extended estimator",
+        "inventory",
+        "extended",
+        {"plots": 100_000, "areas": 100},
+        (
+            Peer("maSAE", "masae_extended", "R", _EXACT, goal=200, remark="all three estimators"),
+            Peer("forestinventory", "forestinventory_extended", "R", _EXACT, fewer=("areas", 10)),
+        ),
+        ("plots", "areas"),
+    ),
+    Workload(
+        "inventory-large",
+        "the same",
+        "inventory",
+        "extended",
+        {"plots": 10_000_000, "areas": 10_000},
+        calls=3,
     ),
 )

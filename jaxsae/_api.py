@@ -13,7 +13,9 @@ from jaxsae._estimators.design_based import (
     ratio_synthetic,
     regression_synthetic,
 )
+from jaxsae._estimators.multiphase import multiphase
 from jaxsae._estimators.unit_models import synth_a, synth_b, unit_eblup
+from jaxsae._inputs.inventory import Inventory
 from jaxsae._inputs.population import Population
 from jaxsae._inputs.survey import Survey
 from jaxsae._results.fit import Fit
@@ -23,6 +25,7 @@ __all__ = [
     "EstimationWarning",
     "Fit",
     "InputError",
+    "Inventory",
     "Population",
     "Result",
     "Survey",
@@ -34,6 +37,7 @@ __all__ = [
     "domain_ratio",
     "domain_regression",
     "greg",
+    "multiphase",
     "ratio_adjusted_synthetic",
     "ratio_synthetic",
     "regression_synthetic",

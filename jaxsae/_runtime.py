@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
@@ -60,7 +61,7 @@ def pad(values: np.ndarray, fill: Any = 0, length: int | None = None) -> Any:
 
 def pad_columns(columns: Sequence[np.ndarray], length: int | None = None) -> Any:
     """A padded matrix from its columns."""
-    rows = len(columns[0])
+    rows = len(columns[0]) if len(columns) else 0
     out = _aligned((length or padded(rows), len(columns)), np.float64)
     for first in range(0, rows, _BLOCK_ROWS):
         block = slice(first, min(first + _BLOCK_ROWS, rows))
@@ -103,3 +104,15 @@ def accumulate(step: Callable[[T, Any, Any], T], totals: T, count: int, chunk: i
             if time.perf_counter() - began < _SHORT_RUN:
                 run *= 4
     return totals
+
+
+def add_up(parts: Iterable[T]) -> T:
+    """Sum structures of device arrays, fetching each only once the next has been set going."""
+    total = pending = None
+    for part in itertools.chain(parts, [None]):
+        if pending is not None:
+            fetched = to_host(pending)
+            total = fetched if total is None else jax.tree.map(np.add, total, fetched)
+        pending = part
+    assert total is not None
+    return total

@@ -48,6 +48,15 @@ def units(a):
     return a["y"], with_intercept(a["x"]), DOMAIN
 
 
+def phases(a):
+    x = jnp.stack([a["x"], a["x"] ** 2], axis=1)
+    field = core.Plots(
+        np.arange(N) // 7 % 3, x, x[:, :1], a["y"], np.arange(N) // 2, a["weights"] / 2
+    )
+    first = field._replace(x=x[::-1] * 1.1, reduced=x[::-1, :1] * 1.1, y=None)
+    return field, first, first._replace(x=None, reduced=x[:, :1] * 0.9)
+
+
 RATIOS = [
     "direct",
     "horvitz_thompson",
@@ -70,6 +79,10 @@ CASES = {
     "brr": lambda f, a: f(core.regression_synthetic, *survey(a), design(a), fay=0.5),
     "supplied": lambda f, a: f(
         core.count_synthetic, *survey(a), a["weights"] * REPLICATES.astype(a["y"].dtype), 0.2
+    ),
+    "multiphase": lambda f, a: f(*phases(a), n_areas=3, small_sample=True),
+    "multiphase_bootstrap": lambda f, a: f(
+        *phases(a)[:2], None, means(a)[:3, 1:], key=jax.random.key(0), n_areas=3, replicates=5
     ),
     "fit_nested_error": lambda f, a: f(*units(a), D),
     "synth_a": lambda f, a: f(*units(a), means(a)),

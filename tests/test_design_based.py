@@ -92,7 +92,7 @@ def test_sum_of_horvitz_thompson_is_the_estimate_of_the_whole(firms, census):
 
 def test_sum_of_hajek_says_that_a_domain_is_missing(firms, census):
     (row,) = both("hajek", firms, census)[0].aggregate().itertuples()
-    assert np.isnan(row.estimate) and "no estimate for one of its domains" in row.status
+    assert np.isnan(row.estimate) and "for one of its domains" in row.status
 
 
 def test_domain_regression_through_the_origin_is_domain_ratio(firms, census):

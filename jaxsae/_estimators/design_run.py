@@ -144,16 +144,23 @@ def _refuse_singular(inputs: Inputs, out: Estimates) -> None:
         raise collinear(np.asarray(inputs.sample.x)[rows], inputs.encoder.names, where)
 
 
+def failure_caution(table: pd.DataFrame, replicates: int) -> list[str]:
+    """Warn of any failed replicates, and return the warning as a note."""
+    if "failed_replicates" not in table or not (failed := table["failed_replicates"]).any():
+        return []
+    caution = (
+        f"Up to {counted(failed.max(), 'replicate')} of {replicates:,} failed for domain "
+        f"{listing(table.index[failed > 0])}, as happens when a replicate leaves out all of a "
+        "small domain or post-stratum. Their variances rest on the other replicates."
+    )
+    warn(caution)
+    return [caution]
+
+
 def _cautions(recipe: Recipe, job: DesignJob, table: pd.DataFrame) -> list[str]:
     """Warn of what the user may not expect, and return the warnings as notes."""
     population, survey = job.inputs.aligned.population, job.inputs.aligned.survey
-    cautions = []
-    if "failed_replicates" in table and (failed := table["failed_replicates"]).any():
-        cautions.append(
-            f"Up to {counted(failed.max(), 'replicate')} of {job.plan.replicates:,} failed for domain "
-            f"{listing(table.index[failed > 0])}, as happens when a replicate leaves out all of a "
-            "small domain or post-stratum. Their variances rest on the other replicates."
-        )
+    cautions = failure_caution(table, job.plan.replicates)
     if recipe.absolute and population._row_size is not None:
         weight, size = float(job.inputs.sample.weights.sum()), population._row_size.sum()
         if not np.isclose(weight, size) and not (survey._weighted and 0.25 < weight / size < 4):
@@ -162,8 +169,7 @@ def _cautions(recipe: Recipe, job: DesignJob, table: pd.DataFrame) -> list[str]:
                 f"{recipe.name} needs weights that expand the sample to the population: check "
                 "weights= in Survey."
             )
-    for caution in cautions:
-        warn(caution)
+            warn(cautions[-1])
     return cautions
 
 

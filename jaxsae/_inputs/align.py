@@ -135,7 +135,10 @@ def align(
     kept, notes = _usable_rows(survey, used)
     helpful = [population._arguments["broad_area"], *poststrata]
     table = table.select(kept, used + [name for name in helpful if name in table])
-    domain, domains = _code_domains(survey, table, population)
+    codes, labels = table.labels(population._domain)
+    positions = match_domains(labels, population, "Survey", survey._arguments["unknown_domains"])
+    positions, domains = extend(labels, population._domains, positions)
+    domain = positions[codes]
     poststratum, strata = None, None
     if poststratified and population._poststrata is not None:
         codes, labels = table.labels(poststrata)
@@ -172,24 +175,22 @@ def _usable_rows(survey: Survey, columns: list[str]) -> tuple[np.ndarray | None,
     return (~dropped if dropped.any() else None), notes
 
 
-def _code_domains(
-    survey: Survey, table: Table, population: Population
-) -> tuple[np.ndarray, pd.Index]:
-    codes, labels = table.labels(population._domain)
-    positions = match(labels, population._domains, "domain", _TABLES)
+def match_domains(labels: pd.Index, population: Population, owner: str, rule: str) -> np.ndarray:
+    """The population's position of each domain of a Survey or an Inventory, or −1 if allowed."""
+    table = "sample" if owner == "Survey" else "inventory"
+    positions = match(labels, population._domains, "domain", (table, "population"))
     unknown = positions < 0
     if unknown.all():
         raise InputError(
-            f"No domain of the sample ({listing(labels)}) is in the population "
+            f"No domain of the {table} ({listing(labels)}) is in the population "
             f"({listing(population._domains)}). Check that both use the same labels."
         )
-    if unknown.any() and survey._arguments["unknown_domains"] == "raise":
+    if unknown.any() and rule == "raise":
         raise InputError(
-            f"Domain {listing(labels[unknown])} is in the sample but not in the population. Add "
-            "it there, or give Survey unknown_domains='keep' to use its units in the fit only."
+            f"Domain {listing(labels[unknown])} is in the {table} but not in the population. Add "
+            f"it there, or give {owner} unknown_domains='keep' to use it in the fit only."
         )
-    positions, domains = extend(labels, population._domains, positions)
-    return positions[codes], domains
+    return positions
 
 
 def _refuse_overfull(aligned: Aligned) -> None:

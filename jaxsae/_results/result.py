@@ -100,7 +100,9 @@ class Result:
             by: A column of the population, or a mapping from domains to groups, which may leave
                 some out. None: all domains together.
         """
-        groups, labels = code_groups(by, self._table.index, self._arguments.get("population"))
+        groups, labels = code_groups(
+            by, self._table.index.unique(-1), self._arguments.get("population")
+        )
         with configured():
             frame = self._analysis.aggregate(groups, labels)
         frame.attrs["notes"] = list(self.notes)

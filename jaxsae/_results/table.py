@@ -26,7 +26,11 @@ _WORDS = {
     Status.NOT_CONVERGED: "not converged",
     Status.AT_BOUNDARY: "domain variance at zero",
     Status.NOT_IDENTIFIED: "not identified",
-    Status.PART_MISSING: "no estimate for one of its domains",
+    Status.ONE_FIELD_PLOT: "one field plot or cluster",
+    Status.FEW_AUXILIARY_PLOTS: "too few plots for the auxiliary means",
+    Status.STRADDLING: "clusters straddle its border",
+    Status.CONSTANT_FIELD_PLOTS: "field plots all equal",
+    Status.PART_MISSING: "no estimate or error for one of its domains",
 }
 
 

@@ -10,6 +10,9 @@ from jaxsae.core._design import direct as _direct
 from jaxsae.core._design import ratio as _ratio
 from jaxsae.core._design import regression as _regression
 from jaxsae.core._design.estimator import PointEstimate
+from jaxsae.core._inventory.multiphase import AreaEstimates, multiphase
+from jaxsae.core._inventory.plots import Plots
+from jaxsae.core._inventory.resampling import ReplicatedAreas, multiphase_bootstrap
 from jaxsae.core._models import unit_level as _unit_level
 from jaxsae.core._models.area_predictors import synth_b
 from jaxsae.core._models.common import ModelFit, Prediction
@@ -33,12 +36,15 @@ synth_a = _unit_level.SynthA()
 unit_eblup = _unit_level.UnitEblup()
 
 __all__ = [
+    "AreaEstimates",
     "Design",
     "Estimates",
     "Known",
     "ModelFit",
+    "Plots",
     "PointEstimate",
     "Prediction",
+    "ReplicatedAreas",
     "Sample",
     "Status",
     "bootstrap",
@@ -54,6 +60,8 @@ __all__ = [
     "jackknife",
     "known_count_synthetic",
     "linearization",
+    "multiphase",
+    "multiphase_bootstrap",
     "ratio_adjusted_synthetic",
     "ratio_synthetic",
     "regression_synthetic",

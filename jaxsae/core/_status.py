@@ -34,6 +34,10 @@ class Status(IntFlag):
     AT_BOUNDARY = 1 << 14
     NOT_IDENTIFIED = 1 << 15
     PART_MISSING = 1 << 16
+    ONE_FIELD_PLOT = 1 << 17
+    FEW_AUXILIARY_PLOTS = 1 << 18
+    STRADDLING = 1 << 19
+    CONSTANT_FIELD_PLOTS = 1 << 20
 
 
 def flag(condition: ArrayLike, status: Status) -> Array:

@@ -87,13 +87,14 @@ def lay_out(group: Any, n_groups: int, design: Design) -> Layout:
     if design.psu is None:
         psus = Pairs(None, xp.arange(n_psus, dtype=np.int32), group, n_psus, n_groups, 1)
     else:
-        psus = _pair_up(xp, design.psu, group, n_psus, n_groups)
+        psus = pair_up(design.psu, group, n_psus, n_groups)
     stratum = xp.append(design.stratum, xp.asarray([n_strata], design.stratum.dtype))[psus.row]
-    return Layout(psus, _pair_up(xp, stratum, psus.column, n_strata, n_groups))
+    return Layout(psus, pair_up(stratum, psus.column, n_strata, n_groups))
 
 
-def _pair_up(xp: Any, row: Any, column: Any, n_rows: int, n_columns: int) -> Pairs:
+def pair_up(row: Any, column: Any, n_rows: int, n_columns: int) -> Pairs:
     """Gather items into pairs. An item in row `n_rows` is padding."""
+    xp: Any = np if isinstance(row, np.ndarray) and isinstance(column, np.ndarray) else jnp
     if n_rows * n_columns <= len(row):  # Listing every possible pair is cheaper than sorting.
         keys = xp.arange(n_rows * n_columns, dtype=np.int32)
         index = row * n_columns + column
@@ -114,7 +115,13 @@ def _pair_up(xp: Any, row: Any, column: Any, n_rows: int, n_columns: int) -> Pai
 
 
 def _pair_up_on_host(row: Any, column: Any, n_rows: int, n_columns: int) -> Pairs:
-    keys, index = np.unique(row.astype(np.int64) * n_columns + column, return_inverse=True)
+    keys = row.astype(np.int64) * n_columns + column
+    index: np.ndarray
+    steps = np.diff(keys, prepend=-1)
+    if steps.min() >= 0:
+        keys, index = keys[steps > 0], np.cumsum(steps > 0, dtype=np.int32) - 1
+    else:
+        keys, index = np.unique(keys, return_inverse=True)
     keys = np.pad(keys, (0, padded(len(keys)) - len(keys)), constant_values=n_rows * n_columns)
     rows, columns = np.divmod(keys, n_columns)
     width = min(padded(int(np.bincount(rows)[:n_rows].max(initial=1))), n_columns)

@@ -1,0 +1,1 @@
+"""Multi-phase forest inventories, after Mandallaz."""

@@ -1,0 +1,90 @@
+"""Sums over the clusters of a phase. They add up across batches, devices and phases."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsae.core._inventory.plots import Parts
+from jaxsae.core._numerics.arrays import divide, sum_by
+from jaxsae.core._numerics.linalg import packed_products, unpack
+
+
+class Scatter(NamedTuple):
+    """For each area, over its parts with rows z: their count n, Σ M, and Σ M² z z′ (packed)."""
+
+    n: Array
+    plots: Array
+    products: Array
+
+    def variance(self, coefficients: Array, means: Array) -> Array:
+        """V(v) = Σ (M / M̄)² (v − v̄)² / (n (n − 1)) for v = z′c, around v̄ = `means`′c."""
+        mean = jnp.sum(means * coefficients, axis=-1)
+        centred = jnp.broadcast_to(coefficients, means.shape).at[:, 0].add(-mean)
+        squares = jnp.einsum("dp,dpq,dq->d", centred, unpack(self.products), centred)
+        return divide(jnp.maximum(squares, 0) * self.n, self.plots**2 * (self.n - 1))
+
+
+class Normal(NamedTuple):
+    """The normal equations of whole clusters with rows z, bordered by each area's indicator I.
+
+    They are Σ M z z′ (packed), and for each area Σ M I z and Σ M I².
+    """
+
+    products: Array
+    cross: Array
+    square: Array
+
+
+class Phase(NamedTuple):
+    """What the estimators need of the covariates of some plots.
+
+    Attributes:
+        sums: Weighted sums by area of all covariates; the first is the sum of the weights.
+        scatter: Of the covariates that the largest phase has.
+        normal: Of those too, in phase 1 if there is a reduced model.
+        clusters: Their count, inside areas or not.
+    """
+
+    sums: Array
+    scatter: Scatter
+    normal: Normal | None
+    clusters: Array
+
+
+def auxiliary_terms(parts: Parts, width: int) -> Array:
+    """Each part's terms of `Phase.sums`, for the first `width` columns."""
+    return parts.weight[:, None] * parts.own[:, :width]
+
+
+def border_terms(parts: Parts, columns: Any) -> Array:
+    """Each part's M I (z, I)."""
+    rows = jnp.column_stack([parts.of_cluster(parts.whole)[:, columns], parts.share])
+    return (parts.of_cluster(parts.size) * parts.share)[:, None] * rows
+
+
+def scatter(parts: Parts, columns: Any, n_areas: int) -> Scatter:
+    """The scatter of some columns."""
+    products = packed_products(parts.plots[:, None] * parts.own[:, columns])
+    counts = jnp.stack([jnp.minimum(parts.plots, 1), parts.plots], axis=1)
+    sums = sum_by(jnp.concatenate([counts, products], axis=1), parts.area, n_areas)
+    return Scatter(sums[:, 0], sums[:, 1], sums[:, 2:])
+
+
+def phase_moments(parts: Parts, width: int, leading: Any, n_areas: int, *, normal: bool) -> Phase:
+    """Reduce parts whose first `width` columns are covariates."""
+    equations = None
+    if normal:
+        rows, border = parts.whole[:, leading], border_terms(parts, leading)
+        products = ((parts.size[:, None] * rows).T @ rows)[np.triu_indices(len(leading))]
+        border = sum_by(border, parts.area, n_areas)
+        equations = Normal(products, border[:, :-1], border[:, -1])
+    return Phase(
+        sum_by(auxiliary_terms(parts, width), parts.area, n_areas),
+        scatter(parts, leading, n_areas),
+        equations,
+        jnp.minimum(parts.size, 1).sum(),
+    )
