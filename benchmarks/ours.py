@@ -48,3 +48,8 @@ def eblup(frames: Frames, **_: int) -> Answer:
 def extended(frames: Frames, **_: int) -> Answer:
     plots = jaxsae.Inventory(frames["plots"], phase="phase", domain="area", cluster="cluster")
     return _answer(jaxsae.multiphase(FORMULA, plots, reduced="y ~ x1 + x2").to_frame())
+
+
+def eblup_bootstrap(frames: Frames, replicates: int, **_: int) -> Answer:
+    result = jaxsae.unit_eblup(FORMULA, *_inputs(frames), mse="bootstrap", replicates=replicates)
+    return _answer(result.to_frame())

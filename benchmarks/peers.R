@@ -18,6 +18,16 @@ lme4_fit <- function(frames, sizes) {
   list(variances = as.data.frame(VarCorr(fit))$vcov)
 }
 
+sae_bootstrap <- function(frames, sizes) {
+  means <- frames$means
+  capture.output(out <- pbmseBHF(
+    y ~ x1 + x2 + x3 + x4 + x5, dom = domain, meanxpop = means[c("domain", covariates)],
+    popnsize = means[c("domain", "N")], B = sizes$replicates, data = frames$sample
+  ))
+  rows <- order(out$mse$domain)
+  list(estimate = out$est$eblup$eblup[rows], se = sqrt(out$mse$mse[rows]))
+}
+
 masae_extended <- function(frames, sizes) {
   plots <- transform(frames$plots, area = sprintf("a%05d", area), s1 = phase > 0, s2 = phase == 2)
   object <- saObj(data = plots, f = y ~ x1 + x2 + x3 + x4 + x5 | area,

@@ -95,6 +95,25 @@ WORKLOADS = (
         ("units", "domains"),
     ),
     Workload(
+        "bootstrap",
+        "EBLUP with parametric bootstrap MSE",
+        "nested",
+        "eblup_bootstrap",
+        {"units": 20_000, "domains": 500, "replicates": 1000},
+        (
+            Peer(
+                "sae",
+                "sae_bootstrap",
+                "R",
+                {"estimate": 1e-5, "se": 0.05},
+                2000,
+                ("replicates", 50),
+            ),
+            Peer("svy-sae", "svy_sae_eblup", "Python", {"estimate": 1e-4, "se": 0.05}, goal=40),
+        ),
+        ("units", "domains", "replicates"),
+    ),
+    Workload(
         "inventory",
         "three phases in clusters of four, extended estimator",
         "inventory",

@@ -1,7 +1,11 @@
 """The public names of the package."""
 
 from jaxsae import core, datasets
+from jaxsae._diagnostics.compare import compare
+from jaxsae._diagnostics.diagnose import Diagnostics, diagnose
 from jaxsae._errors import EstimationWarning, InputError
+from jaxsae._estimators.benchmark import benchmark
+from jaxsae._estimators.composite import composite
 from jaxsae._estimators.design_based import (
     broad_area_ratio,
     count_synthetic,
@@ -9,12 +13,14 @@ from jaxsae._estimators.design_based import (
     domain_ratio,
     domain_regression,
     greg,
+    logistic_synthetic,
     ratio_adjusted_synthetic,
     ratio_synthetic,
     regression_synthetic,
 )
+from jaxsae._estimators.fay_herriot import fay_herriot
 from jaxsae._estimators.multiphase import multiphase
-from jaxsae._estimators.unit_models import synth_a, synth_b, unit_eblup
+from jaxsae._estimators.unit_models import logistic_mixed, synth_a, synth_b, unit_eblup
 from jaxsae._inputs.inventory import Inventory
 from jaxsae._inputs.population import Population
 from jaxsae._inputs.survey import Survey
@@ -22,6 +28,7 @@ from jaxsae._results.fit import Fit
 from jaxsae._results.result import Result
 
 __all__ = [
+    "Diagnostics",
     "EstimationWarning",
     "Fit",
     "InputError",
@@ -29,14 +36,21 @@ __all__ = [
     "Population",
     "Result",
     "Survey",
+    "benchmark",
     "broad_area_ratio",
+    "compare",
+    "composite",
     "core",
     "count_synthetic",
     "datasets",
+    "diagnose",
     "direct",
     "domain_ratio",
     "domain_regression",
+    "fay_herriot",
     "greg",
+    "logistic_mixed",
+    "logistic_synthetic",
     "multiphase",
     "ratio_adjusted_synthetic",
     "ratio_synthetic",

@@ -71,9 +71,14 @@ def pad_columns(columns: Sequence[np.ndarray], length: int | None = None) -> Any
     return out
 
 
+def is_traced(tree: Any) -> bool:
+    """Whether any array of a structure is being traced by a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def to_host(tree: T) -> T:
-    """The same structure with NumPy arrays in it."""
-    return jax.tree.map(np.asarray, tree)
+    """The same structure with NumPy arrays in it, unless it is being traced."""
+    return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
 
 
 @contextmanager

@@ -3,6 +3,8 @@
 A new kernel joins by adding a case: a function from float arrays to the kernel's output.
 """
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -57,6 +59,25 @@ def phases(a):
     return field, first, first._replace(x=None, reduced=x[:, :1] * 0.9)
 
 
+def cells(a):
+    return core.Cells(
+        with_intercept(a["totals"].ravel() / 25), np.arange(2 * D) // 2, a["size"].ravel()
+    )
+
+
+def binary(a):
+    """0 or 1 at the centre of the finite differences, so that they test the slope in y too."""
+    return a | {
+        "y": (FLOATS["y"] + 2 * np.cos(np.arange(N)) > 10.5)
+        + (a["y"] - FLOATS["y"].astype(a["y"].dtype))
+    }
+
+
+def logistic(a):
+    sample, known = survey(binary(a))
+    return sample, replace(known, cells=cells(a))
+
+
 RATIOS = [
     "direct",
     "horvitz_thompson",
@@ -84,8 +105,21 @@ CASES = {
     "multiphase_bootstrap": lambda f, a: f(
         *phases(a)[:2], None, means(a)[:3, 1:], key=jax.random.key(0), n_areas=3, replicates=5
     ),
+    "logistic_synthetic": lambda f, a: f(*logistic(a)),
+    "logistic_mixed": lambda f, a: f(*units(binary(a)), cells(a), D),
+    "fay_herriot": lambda f, a: f(
+        a["y"][:12],
+        with_intercept(a["x"][:12]),
+        a["weights"][:12] / 4,
+        transform="log",
+        mse="jackknife",
+    ),
+    "composite": lambda f, a: f(a["y"], a["x"], a["weights"] / 2),
+    "benchmark": lambda f, a: f(a["y"], a["size"][:, 0], DOMAIN),
     "fit_nested_error": lambda f, a: f(*units(a), D),
-    "synth_a": lambda f, a: f(*units(a), means(a)),
+    "synth_a": lambda f, a: f(
+        *units(a), means(a), mse="bootstrap", key=jax.random.key(0), replicates=7
+    ),
     "unit_eblup": lambda f, a: f(*units(a), means(a), a["size"].sum(1), method="ml"),
     "synth_b": lambda f, a: f(a["y"], DOMAIN, a["weights"], means(a)),
 }

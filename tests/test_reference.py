@@ -6,13 +6,7 @@ import pytest
 from reference_check import differences, run
 from samples import REFERENCE
 
-import jaxsae
-
-CASES = [
-    case
-    for case in json.loads((REFERENCE / "cases.json").read_text())
-    if hasattr(jaxsae, case["function"])
-]
+CASES = json.loads((REFERENCE / "cases.json").read_text())
 
 
 @pytest.mark.filterwarnings("ignore::jaxsae.EstimationWarning")

@@ -10,12 +10,17 @@ import pandas as pd
 from jaxsae import core
 from jaxsae._errors import choose
 from jaxsae._estimators.design_inputs import Recipe, gather, with_current_totals
-from jaxsae._estimators.design_run import run
+from jaxsae._estimators.design_run import DesignJob
 from jaxsae._estimators.entry import entry
-from jaxsae._estimators.options import DesignKeywords, DesignOptions
+from jaxsae._estimators.options import (
+    DesignKeywords,
+    DesignOptions,
+    SyntheticKeywords,
+    SyntheticOptions,
+)
 from jaxsae._inputs.population import Population
 from jaxsae._inputs.survey import Survey
-from jaxsae._results.result import Result
+from jaxsae._results.job import Job
 
 
 def _estimate(
@@ -23,12 +28,12 @@ def _estimate(
     formula: str,
     survey: Survey,
     population: Population,
-    keywords: DesignKeywords,
+    keywords: Any,
     variance_factors: str | None = None,
-) -> Result:
-    options = DesignOptions(**keywords)
+) -> Job:
+    options = (DesignOptions if recipe.kernel.local else SyntheticOptions)(**keywords)
     inputs = gather(recipe, formula, survey, population, options.target, variance_factors)
-    return run(recipe, formula, inputs, options)
+    return DesignJob(recipe, formula, inputs, options)
 
 
 @entry(DesignOptions)
@@ -39,7 +44,7 @@ def direct(
     *,
     method: Literal["hajek", "ht"] = "hajek",
     **options: Unpack[DesignKeywords],
-) -> Result:
+) -> Job:
     """Estimate each domain from its own sample alone.
 
     Args:
@@ -54,10 +59,10 @@ def direct(
     return _estimate(recipes[method], formula, survey, population, options)
 
 
-@entry(DesignOptions)
+@entry(SyntheticOptions)
 def broad_area_ratio(
-    formula: str, survey: Survey, population: Population, **options: Unpack[DesignKeywords]
-) -> Result:
+    formula: str, survey: Survey, population: Population, **options: Unpack[SyntheticKeywords]
+) -> Job:
     """Give every domain the mean of its broad area: N_d Ŷ / N̂.
 
     Args:
@@ -67,15 +72,15 @@ def broad_area_ratio(
     return _estimate(recipe, formula, survey, population, options)
 
 
-@entry(DesignOptions)
+@entry(SyntheticOptions)
 def count_synthetic(
     formula: str,
     survey: Survey,
     population: Population,
     *,
     denominator: Literal["estimated", "known"] = "estimated",
-    **options: Unpack[DesignKeywords],
-) -> Result:
+    **options: Unpack[SyntheticKeywords],
+) -> Job:
     """Apply the mean of each post-stratum to a domain's counts: Σ_g N_dg Ŷ_g / N̂_g.
 
     Args:
@@ -89,10 +94,10 @@ def count_synthetic(
     return _estimate(recipe, formula, survey, population, options)
 
 
-@entry(DesignOptions)
+@entry(SyntheticOptions)
 def ratio_synthetic(
-    formula: str, survey: Survey, population: Population, **options: Unpack[DesignKeywords]
-) -> Result:
+    formula: str, survey: Survey, population: Population, **options: Unpack[SyntheticKeywords]
+) -> Job:
     """Apply the ratio of y to x to a domain's x: X_d Ŷ / X̂, or Σ_g X_dg Ŷ_g / X̂_g by post-stratum.
 
     Args:
@@ -102,15 +107,15 @@ def ratio_synthetic(
     return _estimate(recipe, formula, survey, population, options)
 
 
-@entry(DesignOptions)
+@entry(SyntheticOptions)
 def ratio_adjusted_synthetic(
     formula: str,
     survey: Survey,
     population: Population,
     *,
     current_totals: pd.Series | Mapping[Any, float] | float,
-    **options: Unpack[DesignKeywords],
-) -> Result:
+    **options: Unpack[SyntheticKeywords],
+) -> Job:
     """Share out today's totals by the last census: Σ_g (Ŷ_g / X̂_g) W_dg X_g.
 
     The population gives each domain's share W_dg of x, and the sizes that means are divided by.
@@ -120,17 +125,17 @@ def ratio_adjusted_synthetic(
         current_totals: X_g, indexed by post-stratum; by broad area and post-stratum if there are
             broad areas; one number if there are neither.
     """
-    settings = DesignOptions(**options)
+    settings = SyntheticOptions(**options)
     name, kernel = "synthetic with ratio adjustment", core.ratio_adjusted_synthetic
     recipe = Recipe(name, kernel, "one", poststratified=True, needs_totals=True)
     inputs = gather(recipe, formula, survey, population, settings.target)
-    return run(recipe, formula, with_current_totals(inputs, current_totals), settings)
+    return DesignJob(recipe, formula, with_current_totals(inputs, current_totals), settings)
 
 
 @entry(DesignOptions)
 def domain_ratio(
     formula: str, survey: Survey, population: Population, **options: Unpack[DesignKeywords]
-) -> Result:
+) -> Job:
     """Adjust a domain's own sample to the known total of x: Σ_g X_g Ŷ_dg / X̂_g.
 
     Args:
@@ -147,15 +152,15 @@ def domain_ratio(
     return _estimate(recipe, formula, survey, population, options)
 
 
-@entry(DesignOptions)
+@entry(SyntheticOptions)
 def regression_synthetic(
     formula: str,
     survey: Survey,
     population: Population,
     *,
     variance_factors: str | None = None,
-    **options: Unpack[DesignKeywords],
-) -> Result:
+    **options: Unpack[SyntheticKeywords],
+) -> Job:
     """Apply a regression fitted to the broad area to a domain's covariates: X_d′β̂.
 
     Args:
@@ -175,7 +180,7 @@ def greg(
     *,
     variance_factors: str | None = None,
     **options: Unpack[DesignKeywords],
-) -> Result:
+) -> Job:
     """Correct the regression-synthetic estimate by a domain's residuals: X_d′β̂ + Σ_d w (y − x′β̂).
 
     Args:
@@ -194,7 +199,7 @@ def domain_regression(
     *,
     variance_factors: str | None = None,
     **options: Unpack[DesignKeywords],
-) -> Result:
+) -> Job:
     """Regress y, set to zero outside a domain, on x, and apply that to the overall totals: X′β̂_d.
 
     Args:
@@ -205,3 +210,18 @@ def domain_regression(
         "domain regression", core.domain_regression, "any", needs_totals=True, closed=True
     )
     return _estimate(recipe, formula, survey, population, options, variance_factors)
+
+
+@entry(SyntheticOptions)
+def logistic_synthetic(
+    formula: str, survey: Survey, population: Population, **options: Unpack[SyntheticKeywords]
+) -> Job:
+    """Average a logistic regression's probabilities over each domain's population units.
+
+    The population must give its units, or counts for each combination of categorical covariates.
+
+    Args:
+        formula: A target of 0 or 1 and its covariates, as in "y ~ x1 + x2".
+    """
+    recipe = Recipe("logistic synthetic", core.logistic_synthetic, "any", binary=True)
+    return _estimate(recipe, formula, survey, population, options)

@@ -11,8 +11,9 @@ import pandas as pd
 
 from jaxsae._errors import InputError, listing, show
 from jaxsae._inputs.align import Aligned, align, parse
+from jaxsae._inputs.binary import population_cells, require_binary
 from jaxsae._inputs.columns import names_of
-from jaxsae._inputs.formula import Encoder, Formula, Term
+from jaxsae._inputs.formula import Encoder, Formula, Term, term_name
 from jaxsae._inputs.labels import match
 from jaxsae._inputs.population import Population
 from jaxsae._inputs.survey import Survey
@@ -32,6 +33,7 @@ class Recipe:
         absolute: Whether the scale of the weights matters.
         closed: Whether it scales the sample to population totals, which leaves no place for units
             outside the population's domains.
+        binary: Whether it is a logistic model, which takes the population's units.
     """
 
     name: str
@@ -41,6 +43,7 @@ class Recipe:
     needs_totals: bool = False
     absolute: bool = False
     closed: bool = False
+    binary: bool = False
 
 
 class Inputs(NamedTuple):
@@ -83,7 +86,11 @@ def gather(
     known = Known(pad(aligned.widen(population._sizes)))
     if encoder is not None:
         sample = sample._replace(x=pad_columns([aligned.whole(c) for c in encoder.columns]))
-        known = replace(known, totals=pad(aligned.totals(encoder)))
+        if recipe.binary:
+            require_binary(aligned, term_name(formula.response))
+            known = replace(known, cells=population_cells(aligned, encoder))
+        else:
+            known = replace(known, totals=pad(aligned.totals(encoder)))
     if variance_factors is not None:
         factors = aligned.table.numbers(variance_factors)
         aligned.table.refuse(factors <= 0, variance_factors, "is not positive")

@@ -2,189 +2,160 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxsae._errors import counted, listing, show, warn
+from jaxsae import core
+from jaxsae._errors import InputError, show, warn
 from jaxsae._estimators.design_inputs import Inputs, Recipe, cross, parameter_labels
-from jaxsae._estimators.engine import Plan, plan_variance, run_replicates
+from jaxsae._estimators.notes import BIAS_NOTE, failure_caution
 from jaxsae._estimators.options import DesignOptions
+from jaxsae._estimators.plans import plan_variance
+from jaxsae._inputs.binary import separation
 from jaxsae._inputs.collinearity import collinear
 from jaxsae._results.fit import Fit
-from jaxsae._results.result import Analysis, Result
+from jaxsae._results.job import Job, residual_table
+from jaxsae._results.result import Result
 from jaxsae._results.table import build_table
-from jaxsae._runtime import pad, to_host
-from jaxsae.core import Estimates, Status
-from jaxsae.core._design.estimator import Estimator
-from jaxsae.core._variance import estimates, groups, replication
-from jaxsae.core._variance.estimates import DomainStatistic, Problem
-from jaxsae.core._variance.layout import lay_out
-from jaxsae.core._variance.replication import Replication, Tally
-
-BIAS_NOTE = (
-    "The variance of a synthetic estimator leaves out its bias, so these standard errors and "
-    "intervals can be far too small."
-)
-
-_linearized = jax.jit(estimates.linearized, static_argnums=(0, 2))
-_begin = jax.jit(estimates.begin, static_argnums=0)
-_replicated = jax.jit(estimates.replicated, static_argnums=0)
-_conclude = jax.jit(replication.conclude)
-_grouped = jax.jit(groups.grouped, static_argnums=0)
+from jaxsae._runtime import pad
+from jaxsae._tasks.combined import DesignMseTask
+from jaxsae._tasks.design import DesignTask, SurveyTask
+from jaxsae.core import Known, Sample, Status
 
 
-@dataclass(frozen=True)
-class DesignJob:
-    """A kernel with its inputs and its variance method."""
+class DesignJob(Job):
+    """A design-based estimator with its inputs and its variance method."""
 
-    kernel: Estimator
-    inputs: Inputs
-    plan: Plan
-    options: DesignOptions
-
-    def pose(self, *, replicated: bool) -> Problem:
-        sample, known = self.inputs.sample, self.inputs.known
-        return estimates.pose(self.kernel, sample, known, self.plan.design, replicated=replicated)
-
-    def replicate(
-        self, view: Any, problem: Problem, codes: Any = None
-    ) -> tuple[DomainStatistic, Replication, tuple[Tally, ...]]:
-        statistic, plan = DomainStatistic(self.kernel, self.options.target, view), self.plan
-        state, zeros = _begin(statistic, plan.scheme, problem, codes)
-        return (
-            statistic,
-            state,
-            run_replicates(statistic, plan.scheme, plan.replicates, state, zeros),
+    def __init__(
+        self, recipe: Recipe, formula: str, inputs: Inputs, options: DesignOptions
+    ) -> None:
+        aligned = inputs.aligned
+        self.name, self.formula, self.level = recipe.name, formula, options.level
+        self.survey, self.population = aligned.survey, aligned.population
+        self.domains, self.recipe, self.inputs = aligned.population._domains, recipe, inputs
+        plan, self.error = plan_variance(aligned.survey, options)
+        sized = aligned.population._row_size is not None
+        self.plain = DesignTask(
+            options.target, recipe.kernel, sized, inputs.sample, inputs.known, plan
         )
+        self.design_mse = getattr(options, "mse", None) == "design"
+        if self.design_mse and aligned.population._kind == "totals":
+            aligned.population._require_size("The design MSE")
 
-    def estimate(self) -> Estimates:
-        """Every domain's estimate and variance."""
-        if self.plan.method == "linearization":
-            problem = self.pose(replicated=False)
-            return to_host(_linearized(self.kernel, problem, self.options.target))
-        problem = jax.device_put(self.pose(replicated=True))
-        statistic, state, tallies = self.replicate("domains", problem)
-        return to_host(_replicated(statistic, self.plan.scheme, problem, state, tallies))
+    @cached_property
+    def task(self) -> SurveyTask:
+        if not self.design_mse:
+            return self.plain
+        sample, known, plan = self.plain.sample, self.plain.known, self.plain.plan
+        units = Sample(sample.y, sample.domain, sample.weights, None, sample.poststratum)
+        direct = DesignTask("mean", core.direct, self.plain.sized, units, Known(known.size), plan)
+        return DesignMseTask(self.plain.target, self.plain, direct)
 
-    def table(self, out: Estimates, index: pd.Index, **columns: np.ndarray) -> pd.DataFrame:
-        """The result table of domains, or of groups of them."""
-        estimate, variance, df = out.estimate, np.asarray(out.variance), np.asarray(out.df)
-        if not self.kernel.borrows:  # A sum over no units is zero, but says nothing.
-            estimate = np.where(out.n == 0, np.nan, estimate)  # type: ignore[assignment]
-        if self.plan.method == "supplied":
-            # Supplied weights hide the PSUs, and a domain inside one shows as a variance of zero.
-            variance = np.where(variance == 0, np.nan, variance)
-            df = np.minimum(df, self.plan.replicates - 1)
-        if self.plan.method != "linearization":
-            columns["failed_replicates"] = np.asarray(out.failed, np.int64)
-        error, level = ("variance", variance), self.options.level
-        return build_table(index, estimate, error, out.n, out.status, level, df, **columns)
-
-
-@dataclass(frozen=True)
-class DesignAnalysis(Analysis):
-    """A design-based job and its estimates."""
-
-    job: DesignJob
-    out: Estimates
-
-    def covariance(self) -> np.ndarray:
-        _, _, (tally,) = self.job.replicate("joint", self.job.pose(replicated=True))
-        return np.asarray(_conclude(self.job.plan.scheme, tally).covariance[0])
+    def result(self) -> Result:
+        aligned, kernel, task = self.inputs.aligned, self.recipe.kernel, self.task
+        self._refuse_no_fit()
+        if isinstance(task, DesignMseTask) and task.evidence[1] < 2:
+            raise InputError(
+                "The design MSE compares synthetic with direct estimates, and needs at least two "
+                "domains with a sample in two or more PSUs."
+            )
+        table = self.table()
+        notes = [*aligned.notes, *failure_caution(table, self.plain.plan.replicates)]
+        notes += self._weight_caution()
+        if isinstance(task, DesignMseTask):
+            notes.append(_mse_note(*task.evidence))
+        elif not kernel.local:
+            notes.append(f"{BIAS_NOTE} mse='design' counts it.")
+        elif kernel.borrows and (table["n"] == 0).any():
+            notes.append(f"Domains with no sample have synthetic estimates. {BIAS_NOTE}")
+        error = f"design MSE by {self.error}" if self.design_mse else self.error
+        sizes = aligned.survey._sizes | {"domains": len(table)}
+        return Result._of(self, error, self._fit(), notes, table, sizes)
 
     def aggregate(self, groups: np.ndarray, labels: pd.Index) -> pd.DataFrame:
-        job, length = self.job, self.job.inputs.known.n_domains
-        codes = pad(np.where(groups < 0, length, groups), length, length)
-        problem = job.pose(replicated=True)
-        statistic, state, (tally,) = job.replicate("groups", problem, codes)
-        layout = lay_out(codes[problem.sample.domain], length + 1, problem.design)
-        out = _grouped(statistic, job.plan.scheme, problem.sample, layout, self.out, state, tally)
-        return job.table(to_host(out), labels)
+        if self.design_mse:
+            return super().aggregate(groups, labels)
+        if self.plain.target == "mean" and self.population is not None:
+            self.population._require_size("Combining the means of domains")
+        length = self.inputs.known.n_domains
+        out = self.plain.for_groups(pad(np.where(groups < 0, length, groups), length, length))
+        return build_table(labels, out, "variance", self.level)
 
-
-def run(recipe: Recipe, formula: str, inputs: Inputs, options: DesignOptions) -> Result:
-    """Estimate every domain, and report what is special."""
-    aligned, kernel = inputs.aligned, recipe.kernel
-    job = DesignJob(kernel, inputs, plan_variance(aligned.survey, options), options)
-    out = job.estimate()
-    _refuse_singular(inputs, out)
-    table = job.table(out, aligned.population._domains)
-    notes = [*aligned.notes, *_cautions(recipe, job, table)]
-    if not kernel.local:
-        notes.append(BIAS_NOTE)
-    elif kernel.borrows and (table["n"] == 0).any():
-        notes.append(f"Domains with no sample have synthetic estimates. {BIAS_NOTE}")
-    return Result(
-        recipe.name,
-        formula,
-        options.target,
-        job.plan.description,
-        options.level,
-        _fit(recipe, inputs, out),
-        tuple(notes),
-        table,
-        aligned.survey._sizes | {"domains": len(table)},
-        DesignAnalysis(job, out),
-    )
-
-
-def _refuse_singular(inputs: Inputs, out: Estimates) -> None:
-    aligned, known = inputs.aligned, inputs.known
-    singular = np.flatnonzero(out.status[: len(aligned.domains)] & int(Status.SINGULAR))
-    if len(singular) and inputs.encoder is not None:
-        rows, where = np.asarray(inputs.sample.weights) != 0, "the sample"
-        if known.broad_area is not None and aligned.population._broad_areas is not None:
-            area = known.broad_area[singular[0]]
-            rows &= known.broad_area[inputs.sample.domain] == area
-            where += f" of broad area {show(aligned.population._broad_areas[area])}"
-        raise collinear(np.asarray(inputs.sample.x)[rows], inputs.encoder.names, where)
-
-
-def failure_caution(table: pd.DataFrame, replicates: int) -> list[str]:
-    """Warn of any failed replicates, and return the warning as a note."""
-    if "failed_replicates" not in table or not (failed := table["failed_replicates"]).any():
-        return []
-    caution = (
-        f"Up to {counted(failed.max(), 'replicate')} of {replicates:,} failed for domain "
-        f"{listing(table.index[failed > 0])}, as happens when a replicate leaves out all of a "
-        "small domain or post-stratum. Their variances rest on the other replicates."
-    )
-    warn(caution)
-    return [caution]
-
-
-def _cautions(recipe: Recipe, job: DesignJob, table: pd.DataFrame) -> list[str]:
-    """Warn of what the user may not expect, and return the warnings as notes."""
-    population, survey = job.inputs.aligned.population, job.inputs.aligned.survey
-    cautions = failure_caution(table, job.plan.replicates)
-    if recipe.absolute and population._row_size is not None:
-        weight, size = float(job.inputs.sample.weights.sum()), population._row_size.sum()
-        if not np.isclose(weight, size) and not (survey._weighted and 0.25 < weight / size < 4):
-            cautions.append(
-                f"The weights add up to {weight:,.6g} and the population to {size:,.6g}. "
-                f"{recipe.name} needs weights that expand the sample to the population: check "
-                "weights= in Survey."
+    def residuals(self) -> pd.DataFrame:
+        aligned, encoder, known = self.inputs.aligned, self.inputs.encoder, self.inputs.known
+        if encoder is None or self.recipe.covariates != "any" or self.recipe.closed:
+            return super().residuals()
+        area = 0 if known.broad_area is None else known.broad_area[aligned.domain]
+        beta = self.plain.out.detail.coefficients[area]
+        fitted = np.sum(np.column_stack(encoder.columns) * beta, axis=1)
+        if self.recipe.binary:
+            fitted = 1 / (1 + np.exp(-fitted))
+            return residual_table(
+                aligned.table.frame.index, aligned.y, fitted, np.sqrt(fitted * (1 - fitted))
             )
-            warn(cautions[-1])
-    return cautions
-
-
-def _fit(recipe: Recipe, inputs: Inputs, out: Estimates) -> Fit:
-    if not recipe.kernel.pooled:
-        return Fit()
-    levels = parameter_labels(inputs)
-    if recipe.covariates == "any" and inputs.encoder is not None:
-        method, levels = (
-            "weighted least squares",
-            [*levels, pd.Index(inputs.encoder.names, name="term")],
+        factors: Any = self.inputs.sample.variance_factors
+        factors = 1 if factors is None else factors[aligned.rows]
+        variance = np.average((aligned.y - fitted) ** 2 / factors, weights=aligned.weights)
+        return residual_table(
+            aligned.table.frame.index, aligned.y, fitted, np.sqrt(variance * factors)
         )
-    else:
-        method, levels = "ratios of weighted sums", levels or [pd.Index(["ratio"], name="term")]
-    values = np.asarray(out.coefficients)
-    known = np.isfinite(values)
-    blocks = np.where(known[:, :, None] & known[:, None, :], out.coefficient_covariance, np.nan)
-    return Fit(cross(levels), values, blocks, method)
+
+    def _refuse_no_fit(self) -> None:
+        (aligned, encoder, sample, known), status = self.inputs, self.plain.out.status
+        failed = np.flatnonzero(
+            status[: len(aligned.domains)] & int(Status.SINGULAR | Status.SEPARATED)
+        )
+        if not len(failed) or encoder is None:
+            return
+        rows, where = np.asarray(sample.weights) != 0, "the sample"
+        if known.broad_area is not None and aligned.population._broad_areas is not None:
+            area = known.broad_area[failed[0]]
+            rows &= known.broad_area[sample.domain] == area
+            where += f" of broad area {show(aligned.population._broad_areas[area])}"
+        x = np.asarray(sample.x)[rows]
+        if status[failed[0]] & Status.SEPARATED:
+            raise separation(x, np.asarray(sample.y)[rows], encoder.names, where)
+        raise collinear(x, encoder.names, where)
+
+    def _weight_caution(self) -> list[str]:
+        population, survey = self.inputs.aligned.population, self.inputs.aligned.survey
+        if not self.recipe.absolute or population._row_size is None:
+            return []
+        weight, size = float(self.inputs.sample.weights.sum()), population._row_size.sum()
+        if np.isclose(weight, size) or (survey._weighted and 0.25 < weight / size < 4):
+            return []
+        caution = (
+            f"The weights add up to {weight:,.6g} and the population to {size:,.6g}. "
+            f"{self.name} needs weights that expand the sample to the population: check "
+            "weights= in Survey."
+        )
+        warn(caution)
+        return [caution]
+
+    def _fit(self) -> Fit:
+        recipe, encoder, out = self.recipe, self.inputs.encoder, self.plain.out.detail
+        if not recipe.kernel.pooled:
+            return Fit()
+        levels, method = parameter_labels(self.inputs), "ratios of weighted sums"
+        if recipe.covariates == "any" and encoder is not None:
+            levels.append(pd.Index(encoder.names, name="term"))
+            method = "weighted likelihood" if recipe.binary else "weighted least squares"
+        known = np.isfinite(out.coefficients)
+        blocks = np.where(known[:, :, None] & known[:, None, :], out.coefficient_covariance, np.nan)
+        terms = cross(levels or [pd.Index(["ratio"], name="term")])
+        sizes, plan = self.inputs.aligned.survey._sizes, self.plain.plan
+        df = plan.replicates - 1 if plan.method == "supplied" else sizes["PSUs"] - sizes["strata"]
+        return Fit(terms, out.coefficients, blocks, method, df=df)
+
+
+def _mse_note(bias: float, count: int) -> str:
+    note = (
+        f"The MSE adds to each variance one squared bias of means, {bias:.4g}, averaged over "
+        f"{count:,} domains. It is right on average over domains, not for each one."
+    )
+    if bias == 0:
+        note += " It is zero because the direct estimates are too noisy to show any bias."
+    return note

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import ParamSpec
 
+from jaxsae._results.job import Job
 from jaxsae._results.result import Result
 from jaxsae._runtime import configured
 
@@ -19,10 +20,13 @@ P = ParamSpec("P")
 _LOG = logging.getLogger("jaxsae")
 
 
-def entry(options: type | None = None) -> Callable[[Callable[P, Result]], Callable[P, Result]]:
-    """Make a function public. The fields of `options` stand for its `**` in help and checks."""
+def entry(options: type | None = None) -> Callable[[Callable[P, Job]], Callable[P, Result]]:
+    """Make a function that prepares a job into a public one that runs it.
 
-    def decorate(function: Callable[P, Result]) -> Callable[P, Result]:
+    The fields of `options` stand for its `**` in help and in checks.
+    """
+
+    def decorate(function: Callable[P, Job]) -> Callable[P, Result]:
         signature = _spell_out(function, options)
 
         @functools.wraps(function)
@@ -33,7 +37,7 @@ def entry(options: type | None = None) -> Callable[[Callable[P, Result]], Callab
                 raise TypeError(f"{function.__name__}() {error}") from None
             began = time.perf_counter()
             with configured():
-                result = function(*args, **kwargs)
+                result = function(*args, **kwargs).result()
             seconds = time.perf_counter() - began
             _LOG.info(
                 "%s(%r): %.3f s, %d iterations, %s",
@@ -50,15 +54,24 @@ def entry(options: type | None = None) -> Callable[[Callable[P, Result]], Callab
         call.__signature__ = signature  # type: ignore[attr-defined]
         call.__module__, call.__doc__ = "jaxsae", inspect.getdoc(function)
         if options is not None:
-            shared = textwrap.indent(inspect.cleandoc(options.__doc__ or ""), "    ")
+            shared = "\n".join(
+                textwrap.indent(_help(kind), "    ")
+                for kind in options.__mro__[-2::-1]
+                if _help(kind)
+            )
             call.__doc__ = f"{call.__doc__}\n{shared}"
         return call
 
     return decorate
 
 
-def _spell_out(function: Callable[P, Result], options: type | None) -> inspect.Signature:
-    signature = inspect.signature(function)
+def prepare(function: Callable[P, Result], /, *args: P.args, **kwargs: P.kwargs) -> Job:
+    """The job that a public function would run."""
+    return function.__wrapped__(*args, **kwargs)  # type: ignore[attr-defined]
+
+
+def _spell_out(function: Callable[P, Job], options: type | None) -> inspect.Signature:
+    signature = inspect.signature(function).replace(return_annotation="Result")
     if options is None:
         return signature
     own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
@@ -66,3 +79,9 @@ def _spell_out(function: Callable[P, Result], options: type | None) -> inspect.S
         p.replace(kind=p.KEYWORD_ONLY) for p in inspect.signature(options).parameters.values()
     ]
     return signature.replace(parameters=own + shared)
+
+
+def _help(options: type) -> str:
+    """The lines that a class of options adds to a function's list of arguments."""
+    text = options.__doc__ or ""
+    return inspect.cleandoc(text) if text.startswith("\n") else ""

@@ -38,6 +38,7 @@ class Setup:
     """
 
     inventory: Inventory
+    population: Population | None
     formula: Formula
     field: Table
     full: Encoder
@@ -183,7 +184,18 @@ def set_up(
             notes.append(f"Known means: {listing((reduced or full).names[1:], 20)}.")
     phases = tuple(phase for phase in phases if present[phase])
     return Setup(
-        inventory, formula, field, full, reduced, areas, position, known, size, phases, tuple(notes)
+        inventory,
+        population,
+        formula,
+        field,
+        full,
+        reduced,
+        areas,
+        position,
+        known,
+        size,
+        phases,
+        tuple(notes),
     )
 
 

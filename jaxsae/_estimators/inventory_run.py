@@ -1,47 +1,67 @@
-"""Running the inventory kernels from the host."""
+"""From an inventory's plots to its result."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 
-from jaxsae._estimators.engine import run_replicates
+from jaxsae._errors import InputError, counted
 from jaxsae._estimators.inventory_inputs import Setup
-from jaxsae._inputs.formula import Term
+from jaxsae._estimators.notes import BIAS_NOTE, failure_caution
+from jaxsae._inputs.collinearity import collinear
+from jaxsae._inputs.formula import Term, response_values, term_name
 from jaxsae._inputs.inventory import FIELD
+from jaxsae._results.fit import Fit
+from jaxsae._results.job import Job, residual_table
+from jaxsae._results.result import Result
+from jaxsae._results.table import build_table
 from jaxsae._runtime import add_up, pad, progress, random_key, to_host
-from jaxsae.core import AreaEstimates, Plots
-from jaxsae.core._inventory import resampling
+from jaxsae._tasks.inventory import InventoryTask
+from jaxsae.core import Plots, Status
 from jaxsae.core._inventory.moments import Phase
 from jaxsae.core._inventory.multiphase import from_moments, reduce_phase
 from jaxsae.core._inventory.plots import Columns, choose_scaling
 from jaxsae.core._inventory.point import Method
-from jaxsae.core._inventory.resampling import AreaStatistic, Phases
-from jaxsae.core._variance import replication
+from jaxsae.core._inventory.resampling import Phases
 from jaxsae.core._variance.layout import Pairs
-from jaxsae.core._variance.replication import Spread
-from jaxsae.core._variance.schemes import Bootstrap, Taylor
+
+_TERMS = {"synthetic": "synth", "small": "small", "extended": "extsynth"}
 
 _choose_scaling = jax.jit(choose_scaling)
 _reduce_phase = jax.jit(reduce_phase, static_argnums=3)
 _from_moments = jax.jit(from_moments, static_argnums=(5, 6))
-_begin = jax.jit(resampling.begin, static_argnums=(0, 3))
-_conclude = jax.jit(replication.conclude)
-_with_replicates = jax.jit(resampling.with_replicates)
 
 
-@dataclass(frozen=True)
-class InventoryJob:
-    """An inventory estimator with its inputs. `bootstrap` is its replicates and seed, if any."""
+class InventoryOptions(NamedTuple):
+    """The arguments of `multiphase` that say what is reported."""
 
-    setup: Setup
-    method: Method
-    bootstrap: tuple[int, int] | None
+    target: str
+    variance: str
+    level: float
+    bonferroni: bool
+    replicates: int
+    seed: int
+
+
+class InventoryJob(Job):
+    """An inventory estimator with its inputs."""
+
+    def __init__(self, setup: Setup, method: Method, options: InventoryOptions) -> None:
+        self.setup, self.method, self.options = setup, method, options
+        self.name, self.formula, self.level = (
+            _name(setup, method),
+            setup.formula.text,
+            options.level,
+        )
+        self.domains = setup.areas
+        self.population = None if method.whole else setup.population
+        self.known = None if setup.known is None else pad(setup.known)
+        self.size = None if setup.size is None else pad(setup.size)
 
     @cached_property
     def _field(self) -> tuple[Plots, Pairs | None]:
@@ -50,12 +70,8 @@ class InventoryJob:
     def field(self, response: Term) -> Plots:
         return self._field[0]._replace(y=self.setup.response(response))
 
-    @property
-    def known(self) -> Any:
-        return None if self.setup.known is None else pad(self.setup.known)
-
     @cached_property
-    def moments(self) -> dict[int, Phase]:
+    def _moments(self) -> dict[int, Phase]:
         """The moments of the phases before the field, which all responses share."""
         setup = self.setup
         if not setup.phases:
@@ -74,31 +90,155 @@ class InventoryJob:
         with progress(int(setup.inventory._counts[list(setup.phases)].sum()), "plots") as report:
             return {phase: add_up(reduced(phase)) for phase in setup.phases}
 
-    def estimate(self, response: Term) -> AreaEstimates:
-        """Every area's estimate, with the published variances."""
-        first, zero = self.moments.get(1), self.moments.get(0)
-        field, pairs, count = self.field(response), self._field[1], self.setup.n_areas
-        return to_host(_from_moments(field, pairs, first, zero, self.known, count, self.method))
-
     def phases(self, response: Term) -> Phases:
         """All plots at once, as replication needs them."""
-        first, zero = (
-            self.setup.whole_phase(phase)[0] if phase in self.setup.phases else None
-            for phase in (1, 0)
-        )
+        setup = self.setup
+        first, zero = (setup.whole_phase(k)[0] if k in setup.phases else None for k in (1, 0))
         return Phases(self.field(response), first, zero, self.known)
 
-    def replicate(self, response: Term, view: Any, combination: Any = None) -> Spread:
-        """The spread of the bootstrap's replicates or, if there is none, of the linearization."""
-        phases = self.phases(response)
-        statistic = replace(AreaStatistic.of(phases, self.method), view=view)
-        scheme = Taylor() if self.bootstrap is None else Bootstrap(random_key(self.bootstrap[1]))
-        state, zeros = _begin(statistic, scheme, phases, self.setup.n_areas, combination)
-        clusters = np.count_nonzero(np.asarray(state.design.stratum) < len(state.design.fraction))
-        count = int(clusters) if self.bootstrap is None else self.bootstrap[0]
-        (tally,) = run_replicates(statistic, scheme, count, state, zeros)
-        return to_host(_conclude(scheme, tally))
+    def task_of(self, phases: Any, areas: Any) -> InventoryTask:
+        target, variance, _, _, replicates, seed = self.options
+        settings = (target, self.method, self.setup.n_areas, variance, int(replicates))
+        return InventoryTask(*settings, phases, areas, random_key(seed), self.size)
 
-    def bootstrapped(self, response: Term, out: AreaEstimates) -> tuple[AreaEstimates, Any]:
-        """The estimates with the bootstrap's variance, and the failed replicates."""
-        return to_host(_with_replicates(out, self.replicate(response, "domains")))
+    @cached_property
+    def tasks(self) -> list[InventoryTask]:
+        """One a response."""
+        larger = (self._field[1], self._moments.get(1), self._moments.get(0), self.known)
+        return [
+            self.task_of(
+                partial(self.phases, response),
+                to_host(
+                    _from_moments(self.field(response), *larger, self.setup.n_areas, self.method)
+                ),
+            )
+            for response in self.setup.formula.responses
+        ]
+
+    @property
+    def task(self) -> InventoryTask:
+        _ = self.setup.formula.response  # Refuses several.
+        return self.tasks[0]
+
+    def _stack(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
+        names = [term_name(term) for term in self.setup.formula.responses]
+        return tables[0] if len(tables) == 1 else pd.concat(tables, keys=names, names=["response"])
+
+    def table(self) -> pd.DataFrame:
+        setup, level = self.setup, self.level
+        if self.options.bonferroni:
+            drawn = [~np.isnan(task.out.squared) & (task.out.df > 0) for task in self.tasks]
+            level = 1 - (1 - level) / max(int(np.sum(np.array(drawn)[:, : len(self.domains)])), 1)
+        counts = ["n2"]
+        if self.method.estimator != "direct" and (setup.known is None or setup.reduced is not None):
+            counts += ["n1", "n0"] if setup.known is None and setup.reduced is not None else ["n1"]
+        outs = [
+            task.out._replace(
+                columns=task.out.columns | {n: getattr(task.areas, n) for n in counts}
+            )
+            for task in self.tasks
+        ]
+        return self._stack([build_table(self.domains, out, "variance", level) for out in outs])
+
+    def result(self) -> Result:
+        setup, options = self.setup, self.options
+        self._refuse_no_fit()
+        table, counts = self.table(), setup.inventory._counts
+        error = {
+            "g-weight": "g-weight variance"
+            + self.method.small_sample * " with small-sample correction",
+            "external": "external variance",
+            "bootstrap": f"bootstrap, {options.replicates:,} replicates, seed {options.seed}",
+        }[options.variance] + options.bonferroni * ", Bonferroni"
+        sizes = {
+            f"plots in phase {k}": int(counts[k:].sum()) for k in sorted([*setup.phases, FIELD])
+        }
+        notes = [*setup.notes, *failure_caution(table, options.replicates), *self._notes(table)]
+        sizes |= {"areas": len(self.domains)}
+        return Result._of(self, error, self._fit(), notes, table, sizes, options.target)
+
+    def covariance(self) -> np.ndarray:
+        """That between two responses is not estimated."""
+        count = len(self.domains)
+        matrix = np.full((count * len(self.tasks),) * 2, np.nan)
+        for number, task in enumerate(self.tasks):
+            span = slice(number * count, (number + 1) * count)
+            matrix[span, span] = task.covariance()[:count, :count]
+        return matrix
+
+    def aggregate(self, groups: np.ndarray, labels: pd.Index) -> pd.DataFrame:
+        return self._stack([self.sum_domains(task, groups, labels) for task in self.tasks])
+
+    def residuals(self) -> pd.DataFrame:
+        """Those of the field plots, in the full model without the areas' indicators."""
+        if self.method.estimator == "direct":
+            return super().residuals()
+        y = response_values(self.setup.formula.response, self.setup.field)
+        fitted = np.column_stack(self.setup.full.columns) @ self.task.out.detail.coefficients
+        return residual_table(self.setup.field.frame.index, y, fitted, np.std(y - fitted, ddof=1))
+
+    def direct(self) -> pd.DataFrame:
+        from jaxsae._estimators.multiphase import multiphase
+
+        inputs = term_name(self.setup.formula.response), self.setup.inventory, self.setup.population
+        return multiphase(*inputs, estimator="direct", target=self.task.target).to_frame()  # type: ignore[arg-type]
+
+    def _refuse_no_fit(self) -> None:
+        setup, areas = self.setup, self.tasks[0].areas
+        if self.method.estimator == "direct" or areas is None:
+            return
+        if (areas.status & int(Status.NOT_IDENTIFIED)).any():
+            raise InputError(
+                f"The model has {counted(len(setup.full.names), 'coefficient')}, and needs more "
+                "field plots, or clusters, than that. Use fewer covariates."
+            )
+        if np.isnan(areas.coefficients).any():
+            x, cluster = pd.DataFrame(np.column_stack(setup.full.columns)), setup.inventory._cluster
+            if cluster is not None:
+                x = x.groupby(cluster[setup.inventory._phase == FIELD]).mean()
+            where = "the field plots" if cluster is None else "the means of the field clusters"
+            raise collinear(x.to_numpy(), setup.full.names, where)
+
+    def _notes(self, table: pd.DataFrame) -> list[str]:
+        notes, method = [], self.method
+        if method.estimator == "synthetic" and not method.whole:
+            notes.append(BIAS_NOTE)
+        elif table["status"].str.contains("synthetic").any():
+            notes.append(f"Areas with no field plot have synthetic estimates. {BIAS_NOTE}")
+        few = int(table["n"].between(2, 9).sum())
+        if few and method == Method("extended") and self.options.variance == "g-weight":
+            notes.append(
+                "The published variance is too small with few field plots or clusters, as in "
+                f"{counted(few, 'row')} here with fewer than ten. small_sample=True corrects it."
+            )
+        return notes
+
+    def _fit(self) -> Fit:
+        if self.method.estimator == "direct":
+            return Fit()
+        setup, outs = self.setup, [task.out.detail for task in self.tasks]
+        terms = pd.Index(setup.full.names, name="term")
+        if len(outs) > 1:
+            responses = [term_name(term) for term in setup.formula.responses]
+            terms = pd.MultiIndex.from_product([responses, terms], names=["response", "term"])
+        coefficients = np.array([out.coefficients for out in outs])
+        covariances = np.array([out.coefficient_covariance for out in outs])
+        pairs = self._field[1]
+        clusters = len(setup.field) if pairs is None else int(self._field[0].cluster.max()) + 1  # type: ignore[union-attr]
+        method = "least squares, with a sandwich covariance"
+        return Fit(terms, coefficients, covariances, method, df=clusters - len(setup.full.names))
+
+
+def _name(setup: Setup, method: Method) -> str:
+    sampling = "plots" if setup.inventory._cluster is None else "clusters"
+    if method.estimator == "direct":
+        return f"direct (one phase, {sampling})"
+    if setup.known is None:
+        design = f"{'two' if setup.reduced is None else 'three'} phases, estimated means"
+    else:
+        design = f"two phases, {'' if setup.reduced is None else 'partially '}exhaustive means"
+    if method.whole:
+        return f"regression ({design}, {sampling})"
+    term = _TERMS[method.estimator]
+    term = term.replace("s", "ps", 1) if setup.known is None else term
+    return f"{method.estimator} ({term}: {design}, {sampling})"

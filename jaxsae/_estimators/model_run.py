@@ -1,102 +1,126 @@
-"""From a mixed model's prediction to its result."""
+"""From a mixed model's arrays to its result."""
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxsae._errors import InputError, warn
+from jaxsae._errors import InputError, counted, warn
+from jaxsae._estimators.options import ModelOptions
+from jaxsae._inputs.collinearity import collinear
 from jaxsae._results.fit import Fit
-from jaxsae._results.result import Analysis, Result
-from jaxsae._results.table import build_table
-from jaxsae._runtime import pad, to_host
-from jaxsae.core import ModelFit, Prediction, Status
-from jaxsae.core._models.common import SharedError, sum_predictions
+from jaxsae._results.job import Job
+from jaxsae._results.result import Result
+from jaxsae._runtime import random_key
+from jaxsae._tasks.model import ModelTask
+from jaxsae.core import Prediction, Status
 
-_covariance = jax.jit(SharedError.covariance)
-_sum_predictions = jax.jit(sum_predictions, static_argnums=3)
+_METHODS = {"reml": "REML", "ml": "ML", "adjusted": "adjusted REML", "laplace": "ML (Laplace)"}
 
 
-@dataclass(frozen=True)
-class ModelAnalysis(Analysis):
-    """A model's predicted means, and the sizes (padded alike) that turn them into totals."""
+def mse_settings(options: ModelOptions) -> dict[str, Any]:
+    """The fields of a `ModelTask` that say how its MSE is found."""
+    replicates = int(options.replicates) if options.mse == "bootstrap" else 0
+    return {"mse": options.mse, "replicates": replicates, "key": random_key(options.seed)}
 
-    prediction: Prediction
-    size: np.ndarray | None
-    target: str
-    level: float
+
+class ModelJob(Job):
+    """A mixed model with its inputs."""
+
+    names: Sequence[str]
+    notes: Sequence[str]
+    options: ModelOptions
 
     @property
-    def _scale(self) -> Any:
-        return self.size if self.target == "total" else np.ones(len(self.prediction.n))
+    @abstractmethod
+    def task(self) -> ModelTask: ...
 
-    def table(self, index: pd.Index, **columns: np.ndarray) -> pd.DataFrame:
-        """The result table. A domain of size zero has a total of zero, and no mean."""
-        out: Any = self.prediction
-        scale, status = self._scale, out.status
-        if self.size is not None:
-            status = status | np.where(self.size == 0, int(Status.EMPTY_DOMAIN), 0)
-            scale = np.where((self.size == 0) & (self.target == "mean"), np.nan, scale)
-        error = ("mse", out.mse * scale**2)
-        return build_table(index, out.estimate * scale, error, out.n, status, self.level, **columns)
+    @abstractmethod
+    def refuse_no_fit(self, prediction: Prediction) -> None:
+        """Raise the error that explains why the model could not be fitted, if it could not."""
 
-    def covariance(self) -> np.ndarray:
-        matrix = np.asarray(_covariance(self.prediction.shared, self.prediction.mse))
-        return matrix * np.outer(self._scale, self._scale)
+    @abstractmethod
+    def counts(self) -> tuple[int, dict[str, int]]:
+        """The observations in the likelihood, and the sizes of the input."""
 
-    def aggregate(self, groups: np.ndarray, labels: pd.Index) -> pd.DataFrame:
-        if self.size is None:
-            raise InputError("Adding up domains needs their sizes. Give size= with the population.")
-        length = len(self.size)
-        codes = pad(np.where(groups < 0, length, groups), length, length)
-        out = to_host(_sum_predictions(self.prediction, self.size, codes, self.target))
-        estimate, mse, n, status = out
-        return build_table(labels, estimate, ("mse", mse), n, status, self.level)
+    def result(self) -> Result:
+        task, options = self.task, self.options
+        self.refuse_no_fit(task.out.detail)
+        fit, table, notes = self._fit(), self.table(), list(self.notes)
+        if task.out.detail.fit.status & Status.AT_BOUNDARY:
+            notes.append(
+                "The variance between domains is estimated as zero, so the model gives no domain "
+                "an effect. If the true variance is not zero, these errors are too small."
+            )
+        cautions = []
+        if not fit.converged:
+            cautions.append(
+                f"The fit did not converge in {counted(fit.iterations, 'iteration')}, so these "
+                "figures are not final. Raise max_iter, or give another start or optimizer."
+            )
+        if failed := int(task.out.detail.failed):
+            cautions.append(
+                f"{counted(failed, f'{options.mse} refit')} failed or did not converge. The MSE "
+                "rests on the others, and is missing if there are none."
+            )
+        for caution in cautions:
+            warn(caution)
+        error = f"{options.mse} MSE"
+        if options.mse == "bootstrap":
+            error += f", {options.replicates:,} replicates, seed {options.seed}"
+        sizes = self.counts()[1] | {"domains": len(table)}
+        return Result._of(self, error, fit, notes + cautions, table, sizes)
 
-
-def model_result(
-    name: str,
-    formula: str,
-    analysis: ModelAnalysis,
-    table: pd.DataFrame,
-    fit: Fit,
-    notes: Sequence[str],
-    sizes: dict[str, int],
-    error: str = "analytic MSE",
-) -> Result:
-    """Assemble a result, with a warning or a note for what is special about the fit."""
-    notes = list(notes)
-    if not fit.converged:
-        notes.append(
-            f"The fit did not converge in {fit.iterations} iterations, so these figures are not "
-            "final. Raise max_iter, or give another start or optimizer."
+    def _fit(self) -> Fit:
+        fit, method = self.task.out.detail.fit, self.task.fitting.method
+        observations, sizes = self.counts()
+        # Only a unit-level likelihood has σ²_e as a parameter.
+        variances = 2 if fit.sigma2_e is not None and observations == sizes.get("units") else 1
+        return Fit(
+            pd.Index(self.names, name="term"),
+            np.asarray(fit.coefficients),
+            np.asarray(fit.covariance)[None],
+            _METHODS.get(method, method),
+            float(fit.sigma2_u),
+            None if fit.sigma2_e is None else float(fit.sigma2_e),
+            float(fit.log_likelihood),
+            not fit.status & Status.NOT_CONVERGED,
+            int(fit.iterations),
+            parameters=len(self.names) + variances,
+            observations=observations,
         )
-        warn(notes[-1])
-    if analysis.prediction.fit.status & Status.AT_BOUNDARY:
-        notes.append(
-            "The variance between domains is estimated as zero, so every estimate is synthetic. "
-            "If the true variance is not zero, these errors are too small."
+
+    def effects(self) -> pd.DataFrame:
+        out, count = self.task.out.detail, len(self.domains)
+        columns = {"effect": out.effect, "residual": out.residual, "standardized": out.score}
+        frame = pd.DataFrame(
+            {name: values[:count] for name, values in columns.items()}, self.domains
         )
-    sizes = sizes | {"domains": len(table)}
-    target, level = analysis.target, analysis.level
-    return Result(name, formula, target, error, level, fit, tuple(notes), table, sizes, analysis)
+        return frame[out.n[:count] > 0]
 
+    def residuals(self) -> pd.DataFrame:
+        """Those of an area-level model, on its own scale."""
+        out, count = self.task.out.detail, len(self.domains)
+        fitted = (self.covariates() @ out.fit.coefficients)[:count][out.n[:count] > 0]
+        frame = self.effects().drop(columns="effect").assign(fitted=fitted)
+        frame["observed"] = frame["fitted"] + frame["residual"]
+        return frame[["observed", "fitted", "residual", "standardized"]]
 
-def labelled_fit(fit: ModelFit, names: Sequence[str], method: str) -> Fit:
-    """A kernel's fit with the names of its coefficients."""
-    return Fit(
-        pd.Index(names, name="term"),
-        np.asarray(fit.coefficients),
-        np.asarray(fit.covariance)[None],
-        method.upper() if method in ("reml", "ml") else method,
-        float(fit.sigma2_u),
-        None if fit.sigma2_e is None else float(fit.sigma2_e),
-        float(fit.log_likelihood),
-        not fit.status & Status.NOT_CONVERGED,
-        int(fit.iterations),
-    )
+    @abstractmethod
+    def covariates(self) -> np.ndarray:
+        """The rows that the model is fitted to, or a padded row a domain at the area level."""
+
+    def refuse_no_area_fit(self, prediction: Prediction) -> None:
+        """The same as `refuse_no_fit`, for the faults that all area-level models share."""
+        sampled = np.asarray(prediction.n) > 0
+        if sampled.sum() <= len(self.names):
+            raise InputError(
+                f"{self.name} has {counted(len(self.names), 'coefficient')} and a variance to fit, "
+                f"from only {counted(sampled.sum(), 'direct estimate')}. Use fewer covariates."
+            )
+        if prediction.fit.status & Status.SINGULAR:
+            raise collinear(self.covariates()[sampled], self.names, "the sampled domains", "domain")

@@ -9,6 +9,7 @@ from jaxsae._errors import InputError, choose
 from jaxsae._inputs.arguments import number, whole_number
 from jaxsae.core._data import Target
 from jaxsae.core._models.common import Fitting
+from jaxsae.core._models.model import Mse
 from jaxsae.core._numerics.solver import TOLERANCE, Stopping
 
 Variance = Literal["linearization", "jackknife", "bootstrap", "brr", "supplied"]
@@ -61,8 +62,29 @@ class DesignOptions:
             )
 
 
+class SyntheticKeywords(DesignKeywords, total=False):
+    mse: Literal["design"] | None
+
+
+@dataclass(frozen=True)
+class SyntheticOptions(DesignOptions):
+    """
+    mse: "design" adds the estimator's mean squared bias, from its gaps to the direct estimates, to
+        the variance. `se` and the intervals then rest on that.
+    """
+
+    mse: Literal["design"] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        choose("mse", self.mse, (None, "design"))
+
+
 class ModelKeywords(TypedDict, total=False):
+    mse: Mse
     level: float
+    replicates: int
+    seed: int
     max_iter: int | None
     tol: float
     start: float | tuple[float, float] | None
@@ -72,7 +94,10 @@ class ModelKeywords(TypedDict, total=False):
 @dataclass(frozen=True)
 class ModelOptions:
     """
+    mse: "analytic", a parametric "bootstrap", or the delete-a-domain "jackknife".
     level: The confidence level of the intervals.
+    replicates: The number of bootstrap replicates.
+    seed: The seed of the bootstrap.
     max_iter: The most solver steps; by default 100, or 20,000 with an optimizer.
     tol: Stop when a further step would change the domains' variance by less than about this share.
     start: Where the solver starts: σ²_u for an area-level model; σ²_u / σ²_e, or the pair
@@ -80,14 +105,18 @@ class ModelOptions:
     optimizer: An optax optimizer to use instead of safeguarded Newton steps.
     """
 
+    mse: Mse = "analytic"
     level: float = 0.95
+    replicates: int = 1000
+    seed: int = 0
     max_iter: int | None = None
     tol: float = TOLERANCE
     start: float | tuple[float, float] | None = None
     optimizer: Any = None
 
     def __post_init__(self) -> None:
-        number("level", self.level, 0, 1)
+        choose("mse", self.mse, get_args(Mse))
+        check_resampling(self.level, self.replicates, self.seed)
         if self.max_iter is not None:
             whole_number("max_iter", self.max_iter, 1)
         number("tol", self.tol)
@@ -106,6 +135,17 @@ class ModelOptions:
         if start is not None:
             number("start", start, closed="low")
             start = float(start)
-        default = Stopping(None).steps(self.optimizer)
+        default = None if method == "laplace" else Stopping(None).steps(self.optimizer)
         stopping = Stopping(int(self.max_iter) if self.max_iter else default, float(self.tol))
         return Fitting(method, stopping, start, self.optimizer)
+
+
+@dataclass(frozen=True)
+class LogisticOptions(ModelOptions):
+    """The logistic mixed model has no jackknife, and its analytic MSE is only of first order."""
+
+    mse: Mse = "bootstrap"
+
+    def __post_init__(self) -> None:
+        choose("mse", self.mse, ("bootstrap", "analytic"))
+        super().__post_init__()

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -57,6 +58,11 @@ class Aligned:
         return np.bincount(self.domain, minlength=len(self.domains))
 
     @property
+    def rows(self) -> np.ndarray:
+        """The used units' positions in the sample."""
+        return np.arange(len(self.y)) if self.kept is None else np.flatnonzero(self.kept)
+
+    @property
     def weights(self) -> np.ndarray:
         return self.survey._weights if self.kept is None else self.survey._weights[self.kept]
 
@@ -80,27 +86,31 @@ class Aligned:
     def totals(self, encoder: Encoder) -> np.ndarray:
         """Population totals of the covariates, (domains, post-strata, covariates)."""
         totals = covariate_totals(self.population, encoder)
-        keys = [self.population._domain, *names_of(self.population._arguments["poststrata"])]
         for name in row_categories(self.population, encoder):
-            if name not in keys and name in self.table:
-                self._require_agreement(name, keys)
+            if name in self.table and (wrong := self._disagreements(name)):
+                raise InputError(
+                    f"The population gives one category of {show(name)} for domain {listing(wrong)}, "
+                    "but the sample has units of another there. Give one row a category with "
+                    "poststrata=, or use Population.from_units."
+                )
         return self.widen(totals)
 
-    def _require_agreement(self, name: str, keys: list[str]) -> None:
-        """A category in a table of means or totals must hold for all the units of its row."""
+    def holds_for_rows(self, name: str) -> bool:
+        """Whether a column of a table of means or totals gives the value of every unit of a row."""
+        return not self._disagreements(name)
+
+    def _disagreements(self, name: str) -> list[Any]:
+        """The domains in which a unit's value of a column is not that of its population row."""
+        keys = [self.population._domain, *names_of(self.population._arguments["poststrata"])]
+        if name in keys:
+            return []
         keys = [key for key in keys if key in self.table]
         known, seen = (
             {tuple(row) for row in table.frame[[*keys, name]].drop_duplicates().to_numpy(object)}
             for table in (self.population._table, self.table)
         )
         rows = {row[:-1] for row in known}
-        wrong = sorted({row[0] for row in seen - known if row[:-1] in rows}, key=str)
-        if wrong:
-            raise InputError(
-                f"The population gives one category of {show(name)} for domain {listing(wrong)}, "
-                "but the sample has units of another there. Give one row a category with "
-                "poststrata=, or use Population.from_units."
-            )
+        return sorted({row[0] for row in seen - known if row[:-1] in rows}, key=str)
 
     def broad_area(self) -> np.ndarray | None:
         """Each domain's broad area. The sample must give it for a domain that only it has."""

@@ -125,6 +125,12 @@ class Survey(Frozen):
         given = ("weights", "fpc", "replicate_weights")
         return any(self._arguments[name] is not None for name in given)
 
+    def _same_design(self, other: Survey) -> bool:
+        """Whether two surveys have the same rows, drawn in the same way."""
+        parts = ("_weights", "_psu", "_stratum", "_fraction")
+        same = all(np.array_equal(getattr(self, part), getattr(other, part)) for part in parts)
+        return same and self._table.frame.index.equals(other._table.frame.index)
+
     def _design(self, *, paired: bool = False) -> Design:
         """The padded design, once it is known to give a variance. BRR needs `paired` PSUs."""
         counts, rule = np.bincount(self._stratum), self._arguments["lonely_psu"]

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+
+from jaxsae._inputs.arguments import number
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,6 +22,8 @@ class Fit:
         log_likelihood: Restricted under REML.
         converged: Whether the solver met its tolerance; true where there is a closed form.
         iterations: The solver's steps.
+        parameters: The coefficients and variances in the likelihood, like `observations` its terms.
+        df: The design's degrees of freedom, for tests of the coefficients.
     """
 
     __module__ = "jaxsae"
@@ -32,6 +37,9 @@ class Fit:
     log_likelihood: float | None = None
     converged: bool = True
     iterations: int = 0
+    parameters: int | None = None
+    observations: int | None = None
+    df: int | None = None
 
     @property
     def coefficients(self) -> pd.Series:
@@ -42,20 +50,51 @@ class Fit:
     def covariance(self) -> pd.DataFrame:
         """The covariance of the coefficients. Between broad areas it is not estimated: NaN."""
         matrix, width = np.full((len(self._terms),) * 2, np.nan), self._blocks.shape[1]
-        for number, block in enumerate(self._blocks):
-            span = slice(number * width, (number + 1) * width)
+        for position, block in enumerate(self._blocks):
+            span = slice(position * width, (position + 1) * width)
             matrix[span, span] = block
         return pd.DataFrame(matrix, self._terms.copy(), self._terms.copy())
 
+    @property
+    def aic(self) -> float | None:
+        """−2 log likelihood + 2 parameters. To compare sets of covariates, fit by ML."""
+        return self._criterion(2)
+
+    @property
+    def bic(self) -> float | None:
+        """−2 log likelihood + parameters × log observations."""
+        return self._criterion(math.log(self.observations or 1))
+
+    def _criterion(self, penalty: float) -> float | None:
+        if self.log_likelihood is None or self.parameters is None:
+            return None
+        return penalty * self.parameters - 2 * self.log_likelihood
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """The coefficients with standard errors, Wald tests and intervals: t if there is a `df`."""
+        from scipy.special import stdtr, stdtrit
+
+        number("level", level, 0, 1)
+        estimate, se = self._values.ravel(), self._errors
+        statistic, df = estimate / np.where(se > 0, se, np.nan), self.df or math.inf
+        margin = stdtrit(df, (1 + level) / 2) * se
+        columns = {"estimate": estimate, "se": se, "statistic": statistic}
+        columns |= {"p_value": 2 * stdtr(df, -np.abs(statistic))}
+        columns |= {"ci_lower": estimate - margin, "ci_upper": estimate + margin}
+        return pd.DataFrame(columns, self._terms.copy(), copy=True)
+
+    @property
+    def _errors(self) -> np.ndarray:
+        return np.sqrt(np.maximum(np.diagonal(self._blocks, axis1=1, axis2=2), 0)).ravel()
+
     def __repr__(self) -> str:
         lines = [] if self.method is None else [f"Fit by {self.method}"]
-        for name in ("sigma2_u", "sigma2_e", "log_likelihood"):
+        for name in ("sigma2_u", "sigma2_e", "log_likelihood", "aic", "bic"):
             if getattr(self, name) is not None:
                 lines.append(f"  {name} {getattr(self, name):.6g}")
         if self.iterations:
             verdict = "converged" if self.converged else "NOT converged"
             lines.append(f"  {verdict} after {self.iterations} iterations")
         if len(self._terms):
-            se = np.sqrt(np.diagonal(self._blocks, axis1=1, axis2=2)).ravel()
-            lines.append(self.coefficients.to_frame().assign(se=se).to_string(max_rows=40))
+            lines.append(self.to_frame().to_string(max_rows=40, float_format="{:.6g}".format))
         return "\n".join(lines) or "No fit"

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import html
 import textwrap
-import warnings
-from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -14,26 +12,15 @@ import numpy as np
 import pandas as pd
 
 import jaxsae
-from jaxsae._errors import EstimationWarning, InputError
+from jaxsae._errors import InputError
 from jaxsae._results.fit import Fit
 from jaxsae._results.groups import code_groups
+from jaxsae._results.job import Job
 from jaxsae._runtime import configured
 
 _FORMAT = 1
 _SHOWN = ["estimate", "se", "cv", "ci_lower", "ci_upper", "n", "status"]
 _ROWS = 30
-
-
-class Analysis(ABC):
-    """The arrays behind a result, from which more can be computed on demand."""
-
-    @abstractmethod
-    def covariance(self) -> np.ndarray:
-        """The covariance, or mean product of errors, of every two domains."""
-
-    @abstractmethod
-    def aggregate(self, groups: np.ndarray, labels: pd.Index) -> pd.DataFrame:
-        """A result table for groups of domains, given each domain's group or −1."""
 
 
 class Text(str):
@@ -72,10 +59,26 @@ class Result:
     notes: tuple[str, ...]
     _table: pd.DataFrame
     _sizes: dict[str, int]
-    _cached: Analysis | None
+    _cached: Job | None
     seconds: float = 0.0
     _function: str = ""
     _arguments: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def _of(
+        cls,
+        job: Job,
+        error: str,
+        fit: Fit,
+        notes: Sequence[str],
+        table: pd.DataFrame,
+        sizes: dict[str, int],
+        target: str | None = None,
+    ) -> Result:
+        target = target or job.task.target
+        return cls(
+            job.name, job.formula, target, error, job.level, fit, tuple(notes), table, sizes, job
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """One row a domain. `status` is "ok", or says what is special or why a value is missing."""
@@ -90,7 +93,7 @@ class Result:
         """
         index, known = self._table.index, self._table["se"].notna().to_numpy()
         with configured():
-            matrix = self._analysis.covariance()[: len(index), : len(index)]
+            matrix = self._job.covariance()
         return pd.DataFrame(np.where(np.outer(known, known), matrix, np.nan), index, index)
 
     def aggregate(self, by: str | Mapping[Any, Any] | pd.Series | None = None) -> pd.DataFrame:
@@ -100,13 +103,24 @@ class Result:
             by: A column of the population, or a mapping from domains to groups, which may leave
                 some out. None: all domains together.
         """
-        groups, labels = code_groups(
-            by, self._table.index.unique(-1), self._arguments.get("population")
-        )
         with configured():
-            frame = self._analysis.aggregate(groups, labels)
+            frame = self._job.aggregate(*code_groups(by, self._job.domains, self._job.population))
         frame.attrs["notes"] = list(self.notes)
         return frame
+
+    def residuals(self) -> pd.DataFrame:
+        """Observed and fitted values, residuals and standardized residuals.
+
+        There is one row a sample unit, or one a sampled domain for an area-level model. A
+        unit-level mixed model's fitted values include the domain's effect.
+        """
+        with configured():
+            return self._job.residuals()
+
+    def effects(self) -> pd.DataFrame:
+        """A mixed model's predicted effect in each sampled domain, with the residual behind it."""
+        with configured():
+            return self._job.effects()
 
     def summary(self) -> str:
         """The estimates and the fit, with the size of the input and the run time."""
@@ -114,13 +128,12 @@ class Result:
         return Text(f"{self!r}\n\n{self.fit!r}\n\nInput: {sizes}. Run time: {self.seconds:.3g} s.")
 
     @property
-    def _analysis(self) -> Analysis:
-        """The arrays. A result that was unpickled makes them again from its inputs."""
+    def _job(self) -> Job:
+        """The job behind the result. One that was unpickled makes it again from its inputs."""
         if self._cached is None:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", EstimationWarning)
-                again = getattr(jaxsae, self._function)(**self._arguments)
-            object.__setattr__(self, "_cached", again._cached)
+            with configured():
+                job = getattr(jaxsae, self._function).__wrapped__(**self._arguments)
+            object.__setattr__(self, "_cached", job)
         assert self._cached is not None
         return self._cached
 

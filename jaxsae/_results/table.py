@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxsae._tasks.task import Output
 from jaxsae.core import Status
 
 _WORDS = {
     Status.NO_SAMPLE: "no sample",
+    Status.UNUSED_SAMPLE: "direct estimate not used",
     Status.SYNTHETIC: "synthetic",
     Status.ONE_PSU: "one PSU",
     Status.ZERO_DENOMINATOR: "zero denominator",
@@ -30,6 +33,8 @@ _WORDS = {
     Status.FEW_AUXILIARY_PLOTS: "too few plots for the auxiliary means",
     Status.STRADDLING: "clusters straddle its border",
     Status.CONSTANT_FIELD_PLOTS: "field plots all equal",
+    Status.SEPARATED: "separation",
+    Status.SMOOTHED: "sampling variance smoothed",
     Status.PART_MISSING: "no estimate or error for one of its domains",
 }
 
@@ -55,32 +60,31 @@ def quantile(level: float, df: np.ndarray | None) -> Any:
 
 def build_table(
     index: pd.Index,
-    estimate: Any,
-    error: tuple[str, Any],
-    n: Any,
-    status: Any,
+    out: Output,
+    error_name: str,
     level: float,
-    df: np.ndarray | None = None,
-    **columns: Any,
+    interval: Callable[[Any], tuple[Any, Any]] | None = None,
 ) -> pd.DataFrame:
-    """Lay out the first `len(index)` values of each array. `error` is a variance or an MSE."""
-    count = len(index)
-    estimate, squared, status = estimate[:count], error[1][:count], status[:count]
-    se = np.sqrt(squared)
-    status = status | np.where((estimate == 0) & ~np.isnan(se), int(Status.ZERO_ESTIMATE), 0)
-    if df is not None:
-        df = np.maximum(df[:count], 0).astype(np.int64)
-        status |= np.where((df == 0) & ~np.isnan(se), int(Status.NO_DEGREES_OF_FREEDOM), 0)
-        columns = {"df": df, **columns}
-    margin = quantile(level, df) * se
+    """Lay out the first `len(index)` values of an output. `interval` turns a quantile into ends."""
+    estimate, se, columns = out.estimate, np.sqrt(out.squared), out.columns
+    status = out.status | np.where((estimate == 0) & ~np.isnan(se), int(Status.ZERO_ESTIMATE), 0)
+    if out.df is not None:
+        columns = {"df": np.maximum(out.df, 0), **columns}
+        freedom = columns["df"][: len(status)] > 0
+        status |= np.where(~freedom & ~np.isnan(se), int(Status.NO_DEGREES_OF_FREEDOM), 0)
+    factor = quantile(level, None if out.df is None else out.df[: len(se)])
+    lower, upper = (
+        interval(factor) if interval else (estimate - factor * se, estimate + factor * se)
+    )
     table = {
         "estimate": estimate,
         "se": se,
         "cv": se / np.where(estimate == 0, np.nan, np.abs(estimate)),
-        "ci_lower": estimate - margin,
-        "ci_upper": estimate + margin,
-        "n": n[:count].astype(np.int64),
+        "ci_lower": lower,
+        "ci_upper": upper,
+        "n": np.rint(out.n).astype(np.int64),
         "status": describe(status),
-        error[0]: squared,
+        error_name: out.squared,
     }
-    return pd.DataFrame(table | {name: v[:count] for name, v in columns.items()}, index=index)
+    table |= {name: v.astype(np.int64) if v.dtype.kind == "i" else v for name, v in columns.items()}
+    return pd.DataFrame({name: values[: len(index)] for name, values in table.items()}, index)

@@ -5,8 +5,11 @@ its inputs, and reports trouble through `Status` bits instead of raising. The na
 the public ones; the modules behind them are not.
 """
 
-from jaxsae.core._data import Design, Known, Sample
+from jaxsae.core._combine.benchmark import Benchmarked, benchmark
+from jaxsae.core._combine.composite import Composite, composite
+from jaxsae.core._data import Cells, Design, Known, Sample
 from jaxsae.core._design import direct as _direct
+from jaxsae.core._design import logistic as _logistic
 from jaxsae.core._design import ratio as _ratio
 from jaxsae.core._design import regression as _regression
 from jaxsae.core._design.estimator import PointEstimate
@@ -14,8 +17,9 @@ from jaxsae.core._inventory.multiphase import AreaEstimates, multiphase
 from jaxsae.core._inventory.plots import Plots
 from jaxsae.core._inventory.resampling import ReplicatedAreas, multiphase_bootstrap
 from jaxsae.core._models import unit_level as _unit_level
-from jaxsae.core._models.area_predictors import synth_b
+from jaxsae.core._models.area_predictors import fay_herriot, synth_b
 from jaxsae.core._models.common import ModelFit, Prediction
+from jaxsae.core._models.logistic_mixed import logistic_mixed
 from jaxsae.core._models.nested_error import fit_nested_error
 from jaxsae.core._status import Status
 from jaxsae.core._variance.estimates import Estimates
@@ -32,11 +36,15 @@ domain_ratio = _ratio.DomainRatio()
 regression_synthetic = _regression.RegressionSynthetic()
 greg = _regression.Greg()
 domain_regression = _regression.DomainRegression()
+logistic_synthetic = _logistic.LogisticSynthetic()
 synth_a = _unit_level.SynthA()
 unit_eblup = _unit_level.UnitEblup()
 
 __all__ = [
     "AreaEstimates",
+    "Benchmarked",
+    "Cells",
+    "Composite",
     "Design",
     "Estimates",
     "Known",
@@ -47,19 +55,24 @@ __all__ = [
     "ReplicatedAreas",
     "Sample",
     "Status",
+    "benchmark",
     "bootstrap",
     "broad_area_ratio",
     "brr",
+    "composite",
     "count_synthetic",
     "direct",
     "domain_ratio",
     "domain_regression",
+    "fay_herriot",
     "fit_nested_error",
     "greg",
     "horvitz_thompson",
     "jackknife",
     "known_count_synthetic",
     "linearization",
+    "logistic_mixed",
+    "logistic_synthetic",
     "multiphase",
     "multiphase_bootstrap",
     "ratio_adjusted_synthetic",

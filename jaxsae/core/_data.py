@@ -46,6 +46,14 @@ class Sample(NamedTuple):
         return floating(self.x).reshape(len(self.y), -1)
 
 
+class Cells(NamedTuple):
+    """A population's units, or groups of like units: covariates (m, p), domains and sizes (m,)."""
+
+    x: Array
+    domain: Array
+    size: Array
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Known:
@@ -57,6 +65,7 @@ class Known:
         broad_area: Each domain's broad area, (D,).
         current_totals: Today's total of x in each broad area and post-stratum, (B, G).
         n_broad_areas: B.
+        cells: The units themselves, for an estimator that is not linear in them.
     """
 
     size: Array
@@ -64,6 +73,7 @@ class Known:
     broad_area: Array | None = None
     current_totals: Array | None = None
     n_broad_areas: int = field(default=1, metadata={"static": True})
+    cells: Cells | None = None
 
     @property
     def n_domains(self) -> int:

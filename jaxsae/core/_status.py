@@ -38,6 +38,9 @@ class Status(IntFlag):
     FEW_AUXILIARY_PLOTS = 1 << 18
     STRADDLING = 1 << 19
     CONSTANT_FIELD_PLOTS = 1 << 20
+    SEPARATED = 1 << 21
+    SMOOTHED = 1 << 22
+    UNUSED_SAMPLE = 1 << 23
 
 
 def flag(condition: ArrayLike, status: Status) -> Array:

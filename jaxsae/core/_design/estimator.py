@@ -19,7 +19,7 @@ from jaxsae.core._status import Status, flag, has
 Level = Literal["broad_area", "poststratum", "unit", "domain", "cell"]
 Sums = tuple[Array, ...]
 
-UNDEFINED = Status.ZERO_DENOMINATOR | Status.SINGULAR | Status.INVALID_INPUT | Status.NOT_CONVERGED
+UNDEFINED = Status.ZERO_DENOMINATOR | Status.SINGULAR | Status.INVALID_INPUT | Status.SEPARATED
 
 
 class Parameters(NamedTuple):
@@ -92,6 +92,10 @@ class Estimator(ABC):
     def coefficients(self, parameters: Array, context: Any) -> Array:
         """The parameters as users know them: an affine function of each broad area's row."""
         return parameters
+
+    def workspace(self, known: Known, context: Any) -> int:
+        """About how many numbers `fit` and `predict` take."""
+        return known.size.size if known.totals is None else known.totals.size
 
     def weighted_moments(self, sample: Sample, context: Any) -> Sums:
         weights = floating(sample.weights)[:, None]

@@ -179,6 +179,29 @@ def codes_valid(plots: Plots, n_areas: int) -> Array:
     return valid.all()
 
 
+def from_plots(
+    field: Plots,
+    first: Plots | None,
+    zero: Plots | None,
+    known: Array | None,
+    count: int,
+    method: Method,
+) -> AreaEstimates:
+    """Estimates of `count` areas from all plots at once."""
+    s1, s0 = (
+        None
+        if plots is None
+        else reduce_phase(plots, pair_plots(plots, count), phase_scaling(plots, field), count)
+        for plots in (first, zero)
+    )
+    out = from_moments(field, pair_plots(field, count), s1, s0, known, count, method)
+    valid = jnp.stack([codes_valid(plots, count) for plots in (field, first, zero) if plots]).all()
+    return out._replace(
+        estimate=jnp.where(valid, out.estimate, np.nan),
+        status=out.status | flag(~valid, Status.INVALID_INPUT),
+    )
+
+
 @partial(jax.jit, static_argnames=("n_areas", "estimator", "small_sample"))
 def multiphase(
     field: Plots,
@@ -206,16 +229,5 @@ def multiphase(
         estimator: "extended", "small", "synthetic" or "direct".
         small_sample: Correct the extended estimator's variance for its bias in small areas.
     """
-    method, count = choose_method(estimator, small_sample, n_areas), n_areas or 1
-    s1, s0 = (
-        None
-        if plots is None
-        else reduce_phase(plots, pair_plots(plots, count), phase_scaling(plots, field), count)
-        for plots in (first, zero)
-    )
-    out = from_moments(field, pair_plots(field, count), s1, s0, known_means, count, method)
-    valid = jnp.stack([codes_valid(plots, count) for plots in (field, first, zero) if plots]).all()
-    return out._replace(
-        estimate=jnp.where(valid, out.estimate, np.nan),
-        status=out.status | flag(~valid, Status.INVALID_INPUT),
-    )
+    method = choose_method(estimator, small_sample, n_areas)
+    return from_plots(field, first, zero, known_means, n_areas or 1, method)

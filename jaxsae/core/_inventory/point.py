@@ -30,6 +30,10 @@ class Method:
     small_sample: bool = False
     whole: bool = False
 
+    @property
+    def has_external_variance(self) -> bool:
+        return self.whole or self.estimator != "synthetic"
+
 
 class Sums(NamedTuple):
     """All that estimates depend on. Rows are (1, x, reduced, y), or the part that a phase has.

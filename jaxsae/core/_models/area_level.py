@@ -50,10 +50,9 @@ class AreaFit(NamedTuple):
     status: Array
 
 
-def arrange(y: Array, x: Array, psi: Array, sampled: Array | None) -> tuple[Areas, Basis, Array]:
+def arrange(y: Array, x: Array, psi: Array, sampled: Array) -> tuple[Areas, Basis, Array]:
     """The data in a basis, the basis, and what is wrong with the data, if anything."""
     y, x = floating(y), floating(x).reshape(len(y), -1)
-    sampled = ~jnp.isnan(y) if sampled is None else sampled
     y = jnp.where(sampled, y, 0)
     basis = choose_basis(x, y, sampled)
     psi = jnp.where(sampled, psi, 0) / basis.y_scale**2

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsae.core._numerics.arrays import divide, quadratic, sum_by, take
+from jaxsae.core._numerics.arrays import quadratic, sum_by, take
 from jaxsae.core._numerics.linalg import invert
 from jaxsae.core._numerics.solver import Stopping
 from jaxsae.core._status import Status, flag, has
@@ -18,7 +18,7 @@ from jaxsae.core._status import Status, flag, has
 if TYPE_CHECKING:
     from optax import GradientTransformation
 
-NO_FIT = Status.SINGULAR | Status.NOT_IDENTIFIED | Status.INVALID_INPUT
+NO_FIT = Status.SINGULAR | Status.NOT_IDENTIFIED | Status.INVALID_INPUT | Status.SEPARATED
 
 
 @jax.tree_util.register_dataclass
@@ -76,12 +76,10 @@ class SharedError(NamedTuple):
         """The part of each MSE that no other domain shares."""
         return mse - quadratic(self.loadings, self.matrix)
 
-    def of_sums(self, mse: Array, weights: Array, groups: Array) -> Array:
-        """The MSE of each group's weighted sum of domains, (D,). Group D stands for no group."""
-        loadings = sum_by(self.loadings * weights[:, None], groups, len(mse))
-        return quadratic(loadings, self.matrix) + sum_by(
-            self.own(mse) * weights**2, groups, len(mse)
-        )
+    def with_sums(self, mse: Array, weights: Array, groups: Array) -> Array:
+        """The mean product of each domain's error and its group's weighted sum of errors."""
+        sums = take(sum_by(self.loadings * weights[:, None], groups, len(mse)), groups)
+        return jnp.sum((self.loadings @ self.matrix) * sums, axis=1) + self.own(mse) * weights
 
 
 class Prediction(NamedTuple):
@@ -90,18 +88,26 @@ class Prediction(NamedTuple):
     Attributes:
         gamma: The share of a domain's mean residual that is taken for its own effect.
         effect: The predicted domain effect.
+        residual: The domain's mean residual from the regression, and `score` that over its
+            standard deviation under the model.
         n: Sampled units; for an area-level model, 1 if the domain has a direct estimate.
         status: `Status` bits, those of the fit among them.
+        failed: The number of bootstrap or jackknife refits that failed.
+        transformed: The estimate and MSE on the scale of the model, if that is another.
     """
 
     estimate: Array
     mse: Array
     gamma: Array
     effect: Array
+    residual: Array
+    score: Array
     n: Array
     status: Array
     fit: ModelFit
     shared: SharedError
+    failed: Array
+    transformed: tuple[Array, Array] | None = None
 
     def assessed(self) -> Prediction:
         """The prediction with its statuses completed, and NaN if there is no fit."""
@@ -143,17 +149,3 @@ def synthetic_error(means: Array, absorbed: Array, covariance: Array) -> SharedE
         jnp.concatenate([means - absorbed, absorbed], axis=1),
         jnp.block([[covariance, zero], [zero, -covariance]]),
     )
-
-
-def sum_predictions(
-    prediction: Prediction, size: Array, groups: Array, target: str
-) -> tuple[Array, Array, Array, Array]:
-    """The estimate, MSE, sample size and status of each group of domains."""
-    count = len(size)
-    if target == "mean":
-        size = divide(size, take(sum_by(size, groups, count), groups))
-    n = sum_by(prediction.n, groups, count)
-    mse = jnp.maximum(prediction.shared.of_sums(prediction.mse, size, groups), 0)
-    status = prediction.fit.status | flag(n == 0, Status.NO_SAMPLE | Status.SYNTHETIC)
-    status |= flag(mse == 0, Status.ZERO_VARIANCE)
-    return sum_by(size * prediction.estimate, groups, count), mse, n, status

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsae.core._models.common import Fitting, ModelFit, Regression, regress
@@ -79,7 +79,8 @@ def domain_deviations(rows: Array, domain: Array, n_domains: int) -> tuple[Array
 class Moments(NamedTuple):
     """Domain sizes, domain means and within-domain cross-products of (x, y), in a basis.
 
-    `units` also counts any unit whose domain was out of range.
+    `units` also counts any unit whose domain was out of range. `by_domain` holds each domain's
+    part of `within`, packed, if the jackknife is to delete it.
     """
 
     n: Array
@@ -87,16 +88,21 @@ class Moments(NamedTuple):
     within: Array
     basis: Basis
     units: Array
+    by_domain: Array | None
 
 
-def no_moments(n_domains: int, p: int, xp: Any = jnp, dtype: Any = float) -> Moments:
+def no_moments(
+    n_domains: int, p: int, by_domain: bool, xp: Any = jnp, dtype: Any = float
+) -> Moments:
     """The moments of no units, as arrays of the library `xp`."""
 
     def zeros(*shape: int) -> Array:
         return xp.zeros(shape, dtype)
 
     basis = Basis(xp.zeros((), "int32"), zeros(p + 1), zeros(p + 1))
-    return Moments(zeros(n_domains), zeros(n_domains, p + 1), zeros(p + 1, p + 1), basis, zeros())
+    parts = zeros(n_domains, (p + 1) * (p + 2) // 2) if by_domain else None
+    means, within = zeros(n_domains, p + 1), zeros(p + 1, p + 1)
+    return Moments(zeros(n_domains), means, within, basis, zeros(), parts)
 
 
 def absorb(moments: Moments, y: Array, x: Array, domain: Array, used: Array) -> Moments:
@@ -112,25 +118,31 @@ def absorb(moments: Moments, y: Array, x: Array, domain: Array, used: Array) -> 
     share, gap = divide(n, moments.n + n)[:, None], means - moments.means
     within = moments.within + deviations.T @ deviations + (moments.n[:, None] * share * gap).T @ gap
     units = moments.units + used.sum(dtype=n.dtype)
-    return Moments(moments.n + n, moments.means + share * gap, within, basis, units)
+    parts = moments.by_domain
+    if parts is not None:
+        parts += sum_by(packed_products(deviations), domain, count)
+        parts += moments.n[:, None] * share * packed_products(gap)
+    return Moments(moments.n + n, moments.means + share * gap, within, basis, units, parts)
 
 
-def gather(y: Array, x: Array, domain: Array, n_domains: int, mask: Array | None) -> Moments:
+def gather(
+    y: Array, x: Array, domain: Array, n_domains: int, mask: Array | None, by_domain: bool = False
+) -> Moments:
     """The moments of a whole sample."""
     y, x = floating(y), floating(x).reshape(len(y), -1)
     used = jnp.ones(len(y), bool) if mask is None else mask
-    return absorb(no_moments(n_domains, x.shape[1], dtype=y.dtype), y, x, domain, used)
+    return absorb(no_moments(n_domains, x.shape[1], by_domain, dtype=y.dtype), y, x, domain, used)
 
 
 def summarise(moments: Moments) -> Summary:
     """Split moments into sufficient statistics, and check that they identify the model."""
-    n, means, within, basis, units = moments
+    n, means, within, basis, units, _ = moments
     statistics = Statistics(
         n, means[:, :-1], means[:, -1], within[:-1, :-1], within[:-1, -1], within[-1, -1]
     )
     # A covariate that is constant within domains uses up a domain, and any other a unit.
     total = jnp.diagonal(within) + n @ means**2
-    factor = lax.stop_gradient(cholesky(within, total))
+    factor = cholesky(within, total)
     varying = jnp.diagonal(factor) > 0
     unidentified = ~varying[-1] | (jnp.sum(n > 0) <= jnp.sum(~varying[:-1]))
     invalid = (n.sum() != units) | ~jnp.isfinite(total).all()

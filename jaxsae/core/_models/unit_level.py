@@ -1,18 +1,19 @@
-"""Domain means under the nested-error model: Synth A and the EBLUP, with analytic MSEs."""
+"""Domain means under the nested-error model: Synth A and the EBLUP, with their MSEs."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from abc import abstractmethod
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsae.core._models.common import Fitting, Prediction, SharedError, synthetic_error
+from jaxsae.core._models.model import Fitted, Model, Mse, Refit, predict
 from jaxsae.core._models.nested_error import (
     Components,
     Moments,
@@ -23,7 +24,8 @@ from jaxsae.core._models.nested_error import (
     solve,
     summarise,
 )
-from jaxsae.core._numerics.arrays import divide, floating, quadratic
+from jaxsae.core._numerics.arrays import divide, floating, quadratic, root
+from jaxsae.core._numerics.linalg import unpack
 from jaxsae.core._numerics.solver import TOLERANCE, Stopping
 from jaxsae.core._status import Status, flag
 
@@ -56,8 +58,42 @@ def mean_residuals(statistics: Statistics, components: Components) -> Array:
     return statistics.y - statistics.x @ components.regression.coefficients
 
 
+class Units(NamedTuple):
+    """A sample that has not been reduced to its moments yet."""
+
+    y: Array
+    x: Array
+    domain: Array
+    mask: Array | None
+
+
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class UnitPredictor(ABC):
+class UnitData:
+    """A sample, the domains' covariate means and sizes, and whether domains will be deleted."""
+
+    sample: Units | Moments
+    means: Array
+    size: Array | None
+    jackknife: bool = field(default=False, metadata={"static": True})
+
+    def moments(self) -> Moments:
+        if isinstance(self.sample, Moments):
+            return self.sample
+        y, x, domain, mask = self.sample
+        return gather(y, x, domain, len(self.means), mask, self.jackknife)
+
+
+class UnitState(NamedTuple):
+    """What refits need, in the working basis."""
+
+    summary: Summary
+    components: Components
+    domains: Domains
+    within_by_domain: Array | None
+
+
+class UnitPredictor(Model):
     """A predictor X̄′β̂ + c (ȳ − x̄′β̂) of domain means under the nested-error model."""
 
     @abstractmethod
@@ -80,28 +116,76 @@ class UnitPredictor(ABC):
         own = self.share(gamma, domains) * mean_residuals(statistics, components)
         return domains.means @ components.regression.coefficients + own
 
-    def from_moments(
-        self, moments: Moments, means: Array, size: Array | None, fitting: Fitting
-    ) -> Prediction:
-        """Fit, predict, and return to the units of the data."""
+    def fit(self, data: UnitData, fitting: Fitting) -> Fitted:
+        moments, means = data.moments(), data.means
         summary = summarise(moments)
-        statistics, basis = summary.statistics, summary.basis
-        components, domains = solve(statistics, fitting), describe_domains(summary, means, size)
+        statistics, unit = summary.statistics, summary.basis.y_scale
+        components, domains = (
+            solve(statistics, fitting),
+            describe_domains(summary, means, data.size),
+        )
         mse, shared = self.analytic_mse(statistics, components, domains, fitting.method)
         gamma = shrinkage(statistics.n, components.sigma2_u, components.sigma2_e)
-        estimate = self.predict(statistics, components, domains)
-        return Prediction(
-            basis.y_scale * estimate + basis.offset(means),
-            basis.y_scale**2 * mse,
+        residual = mean_residuals(statistics, components)
+        prediction = Prediction(
+            unit * self.predict(statistics, components, domains) + summary.basis.offset(means),
+            unit**2 * mse,
             gamma,
-            basis.y_scale * gamma * mean_residuals(statistics, components),
+            unit * gamma * residual,
+            unit * residual,
+            residual * root(statistics.n * (1 - gamma) / components.sigma2_e),
             statistics.n.astype(jnp.int32),
             flag((domains.fraction > 1) | ~jnp.isfinite(means).all(1), Status.INVALID_INPUT),
             report(summary, components, fitting.method),
-            shared._replace(loadings=basis.y_scale * shared.loadings),
-        ).assessed()
+            shared._replace(loadings=unit * shared.loadings),
+            jnp.int32(0),
+        )
+        leading = unit**2 * self.leading_mse(statistics.n, *components[:2], domains)
+        return Fitted(
+            prediction, leading, UnitState(summary, components, domains, moments.by_domain)
+        )
 
-    @partial(jax.jit, static_argnames=("self", "method", "optimizer"))
+    def redraw(self, state: UnitState, key: Array, fitting: Fitting) -> Refit:
+        """Draw the sufficient statistics themselves, so that the cost does not depend on n.
+
+        Prediction errors do not depend on β and scale with σ_e, which are drawn as 0 and 1.
+        """
+        (statistics, basis, factor, _), full, domains, _ = state
+        n, keys = statistics.n, jax.random.split(key)
+        normal = jax.random.normal(keys[0], (len(factor) + 3 * len(n),), n.dtype)
+        effect, sampled, unsampled = normal[len(factor) :].reshape(-1, 3).T
+        effect, sampled = root(full.ratio) * effect, sampled * root(divide(1, n))
+        varying = jnp.diagonal(factor) > 0
+        q = normal[: len(factor)] * varying
+        freedom = lax.stop_gradient(jnp.maximum(n - 1, 0).sum() - varying.sum())
+        squares = q @ q + jax.random.chisquare(keys[1], freedom, dtype=n.dtype)
+        statistics = statistics._replace(y=(n > 0) * (effect + sampled), xy=factor @ q, yy=squares)
+        truth = effect + domains.fraction * sampled
+        truth += root((1 - domains.fraction) * domains.inverse_size) * unsampled
+        components = solve(statistics, replace(fitting, start=full.ratio))
+        error = self.predict(statistics, components, domains) - truth
+        error *= basis.y_scale * jnp.sqrt(full.sigma2_e)
+        return Refit(error, 0 * error, components.status, jnp.bool_(True))
+
+    def delete(self, state: UnitState, domain: Array, fitting: Fitting) -> Refit:
+        (statistics, basis, _, _), full, domains, by_domain = state
+        assert by_domain is not None
+        n, own = statistics.n, unpack(by_domain[domain])
+        rest = statistics._replace(
+            n=jnp.where(jnp.arange(len(n)) == domain, 0, n),
+            xx=statistics.xx - own[:-1, :-1],
+            xy=statistics.xy - own[:-1, -1],
+            yy=statistics.yy - own[-1, -1],
+        )
+        fit = solve(rest, replace(fitting, start=full.ratio))
+        error = self.predict(statistics, fit, domains) - self.predict(statistics, full, domains)
+        change = self.leading_mse(n, *fit[:2], domains) - self.leading_mse(n, *full[:2], domains)
+        # Without the domain, one of the two variances may have nothing left to rest on.
+        thin = (jnp.sum(rest.n > 0) < 2) | (rest.n.max() < 2)
+        status = fit.status | flag(thin, Status.NOT_IDENTIFIED)
+        return Refit(basis.y_scale * error, basis.y_scale**2 * change, status, n[domain] > 0)
+
+    @partial(jax.jit, static_argnames=("self", "method", "mse", "replicates", "optimizer"))
     def __call__(
         self,
         y: Array,
@@ -112,6 +196,9 @@ class UnitPredictor(ABC):
         *,
         method: str = "reml",
         mask: Array | None = None,
+        mse: Mse = "analytic",
+        key: Array | None = None,
+        replicates: int = 1000,
         max_iter: ArrayLike | None = None,
         tol: ArrayLike = TOLERANCE,
         start: ArrayLike | None = None,
@@ -119,11 +206,13 @@ class UnitPredictor(ABC):
     ) -> Prediction:
         """Predict the mean of every domain from its covariate `means` (D, p) and `size` (D,).
 
-        The other arguments are those of `fit_nested_error`.
+        `mse` is "analytic", "jackknife", or "bootstrap", which takes a `key` and `replicates`. The
+        other arguments are those of `fit_nested_error`.
         """
         means = floating(means).reshape(len(means), -1)
+        data = UnitData(Units(y, X, domain, mask), means, size, mse == "jackknife")
         fitting = Fitting(method, Stopping(max_iter, tol), start, optimizer)
-        return self.from_moments(gather(y, X, domain, len(means), mask), means, size, fitting)
+        return predict(self, data, fitting, mse, key, replicates)
 
 
 class SynthA(UnitPredictor):

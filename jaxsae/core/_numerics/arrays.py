@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -67,3 +68,26 @@ def fold_blocks(step: Callable[..., T], carry: T, arrays: tuple[Array, ...], row
         for array in arrays
     )
     return jax.lax.scan(lambda carry, block: (step(carry, *block), None), carry, blocks)[0]
+
+
+def library(*arrays: Any) -> Any:
+    """`jax.numpy` if any of the arrays is JAX's, else NumPy, which compiles nothing."""
+    return jnp if any(isinstance(array, Array) for array in arrays) else np
+
+
+def known_part(values: Any) -> Any:
+    """Zero in place of NaN. Computing on this, and masking after, keeps NaN out of gradients."""
+    xp = library(values)
+    return xp.where(xp.isnan(values), 0, values)
+
+
+def scaled(values: Any, factor: Any) -> Any:
+    """The product, where a NaN in `values` does not reach the gradient of `factor`."""
+    xp = library(values, factor)
+    return xp.where(xp.isnan(values), xp.nan, known_part(values) * factor)
+
+
+def per_unit(totals: Any, size: Any) -> Any:
+    """Means from totals; NaN for a size of zero."""
+    xp = library(totals, size)
+    return xp.where(size == 0, xp.nan, scaled(totals, 1 / xp.where(size == 0, 1, size)))

@@ -74,3 +74,8 @@ def choose_basis(x: Array, y: Array, used: Array) -> Basis:
     # A column that looks constant keeps its size, so that rounding error is not blown up.
     varies = scale > 100 * jnp.finfo(rows.dtype).eps * jnp.abs(mean)
     return Basis(anchor, shift, jnp.where(varies, scale, jnp.where(mean == 0, 1, jnp.abs(mean))))
+
+
+def covariate_basis(x: Array, used: Array) -> Basis:
+    """A basis that leaves the response as it is."""
+    return choose_basis(x, jnp.zeros_like(x[:, 0]), used)

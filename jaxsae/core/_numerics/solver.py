@@ -138,7 +138,7 @@ def _descend(
     """Run an optax optimizer on √t, which is unconstrained and, unlike log t, can reach zero."""
     tol = stopping.tolerance(start)
 
-    def reached(root: Array) -> Array:
+    def reached(root: Array, _: Array) -> Array:
         t = root[0] ** 2
         return _newton_step(t, *curve(t), tol)[1]
 
@@ -153,12 +153,12 @@ def _descend(
 
 def run_optax(
     objective: Callable[[Array], Array],
-    reached: Callable[[Array], Array],
+    reached: Callable[[Array, Array], Array],
     start: Array,
     stopping: Stopping,
     optimizer: GradientTransformation,
 ) -> tuple[Array, Array, Array]:
-    """Step until `reached(parameters)`. Return the parameters, the step count and success."""
+    """Step until `reached(parameters, gradient)`. Return the parameters, the steps and success."""
     import optax
 
     transformation = optax.with_extra_args_support(optimizer)
@@ -166,11 +166,12 @@ def run_optax(
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         parameters, state, count, _ = carry
         value, gradient = jax.value_and_grad(objective)(parameters)
+        done = reached(parameters, gradient)
         update, state = transformation.update(
             gradient, state, parameters, value=value, grad=gradient, value_fn=objective
         )
-        parameters = optax.apply_updates(parameters, update)
-        return parameters, state, count + 1, reached(parameters)
+        moved = jnp.where(done, parameters, optax.apply_updates(parameters, update))
+        return moved, state, count + ~done, done
 
     def going(carry: tuple[Any, ...]) -> Array:
         parameters, _, count, done = carry

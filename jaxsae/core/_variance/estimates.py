@@ -24,7 +24,7 @@ _EXPLAINED = (
     | Status.ZERO_DENOMINATOR
     | Status.SINGULAR
     | Status.EMPTY_DOMAIN
-    | Status.NOT_CONVERGED
+    | Status.SEPARATED
 )
 
 
@@ -100,8 +100,7 @@ class DomainStatistic(Statistic):
         return point.estimate[:, None], point.coefficients
 
     def workspace(self, context: Context) -> int:
-        known = context.known
-        return known.size.size if known.totals is None else known.totals.size
+        return self.estimator.workspace(context.known, context.prepared)
 
 
 def sum_domains(totals: Array, groups: Array, known: Known, target: Target) -> Array:

@@ -85,10 +85,10 @@ def chunk_size(statistic: Statistic, scheme: Scheme, state: Replication, memory:
     """The largest power of two of replicates that fits in about `memory` bytes."""
     numbers = statistic.workspace(state.context) + 3 * sum(out.size for out in state.outputs)
     numbers += sum(scheme.workspace(table) for table in state.tables)
-    return fitting(numbers * state.outputs[0].dtype.itemsize, min(memory, scheme.useful_memory))
+    return fitting_in(numbers * state.outputs[0].dtype.itemsize, min(memory, scheme.useful_memory))
 
 
-def fitting(each: int, memory: int) -> int:
+def fitting_in(each: int, memory: int) -> int:
     """How many items of `each` bytes go in one chunk."""
     return min(1 << max((memory // each).bit_length() - 1, 0), _LARGEST_CHUNK)
 

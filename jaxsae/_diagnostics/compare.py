@@ -1,0 +1,53 @@
+"""Results side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import pandas as pd
+
+from jaxsae._errors import InputError, choose, listing
+from jaxsae._inputs.arguments import instance
+from jaxsae._inputs.labels import match
+from jaxsae._results.result import Result
+
+
+def compare(results: Mapping[str, Result], *, baseline: str | None = None) -> pd.DataFrame:
+    """Lay results for the same domains side by side.
+
+    Under each name are `estimate`, `se`, `cv`, `cv_gain` and `status`. The gain is 1 − cv / cv of
+    the baseline: 0.3 is a CV 30% smaller. It flatters an estimator whose error leaves out its
+    bias; `attrs["notes"]` has each result's notes.
+
+    Args:
+        results: The results, by the names to show.
+        baseline: The name of the one to measure gains against; by default the first.
+    """
+    if not isinstance(results, Mapping) or not results:
+        raise InputError("Give the results by name, as in {'direct': a, 'EBLUP': b}.")
+    for name, result in results.items():
+        instance(repr(name), result, Result, "Give the result of an estimator.")
+    baseline = next(iter(results)) if baseline is None else baseline
+    choose("baseline", baseline, results)
+    base, parts = results[baseline]._table, {}
+    for name, result in results.items():
+        table = align_with(base.index, result, results[baseline].target, (str(baseline), str(name)))
+        gain = 1 - table["cv"] / base["cv"].where(base["cv"] > 0)
+        parts[name] = table[["estimate", "se", "cv"]].assign(cv_gain=gain, status=table["status"])
+    frame = pd.concat(parts, axis=1, names=["result", None])
+    frame.attrs["notes"] = [f"{name}: {note}" for name, r in results.items() for note in r.notes]
+    return frame
+
+
+def align_with(
+    index: pd.Index, result: Result, target: str, names: tuple[str, str]
+) -> pd.DataFrame:
+    """A result's table in the order of `index`, which must hold the same domains and target."""
+    if result.target != target:
+        raise InputError(f"{names[0]} estimates {target}s, and {names[1]} {result.target}s.")
+    table = result._table
+    positions = match(index, table.index, "domain", (f"result {names[0]}", f"result {names[1]}"))
+    odd = [*index[positions < 0], *table.index.delete(positions[positions >= 0])]
+    if odd:
+        raise InputError(f"Domain {listing(odd)} is in only one of {names[0]} and {names[1]}.")
+    return table.iloc[positions].set_axis(index)

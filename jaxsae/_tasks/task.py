@@ -1,0 +1,90 @@
+"""What every task offers."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsae._runtime import to_host
+from jaxsae.core._numerics.arrays import library, sum_by
+
+STATIC = {"static": True}  # Marks a field that is part of a task's structure, and no array.
+
+
+class Output(NamedTuple):
+    """One value a padded domain.
+
+    Attributes:
+        squared: The variance or MSE.
+        df: None for normal intervals.
+        columns: The estimator's own columns.
+        detail: What the kernel returned.
+    """
+
+    estimate: Any
+    squared: Any
+    n: Any
+    status: Any
+    df: Any
+    columns: dict[str, Any]
+    detail: Any = None
+
+
+@jax.jit
+def _with_sums(covariance: Any, weights: Any, groups: Any) -> Any:
+    weighted = library(covariance).where(weights[:, None] == 0, 0, covariance * weights[:, None])
+    sums = sum_by(weighted, groups, len(groups))
+    return sums.at[groups, library(groups).arange(len(groups))].get(mode="fill", fill_value=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Task(ABC):
+    """Estimates of every domain's `target`, a mean or a total."""
+
+    target: str = field(metadata=STATIC)
+
+    @property
+    @abstractmethod
+    def sizes(self) -> Any:
+        """Each domain's size, or None if they are not known."""
+
+    @property
+    def error_name(self) -> str:
+        """What the squared error is called: "variance", or "mse" if it counts bias."""
+        return "variance"
+
+    @abstractmethod
+    def run(self) -> Output:
+        """Compute. Use `out`, which does so once."""
+
+    @cached_property
+    def out(self) -> Output:
+        return to_host(self.run())
+
+    @abstractmethod
+    def covariance(self) -> Any:
+        """The mean product of the errors of every two domains."""
+
+    def with_sums(self, weights: Any, groups: Any) -> Any:
+        """The mean product of each domain's error and its group's weighted sum of errors."""
+        return to_host(_with_sums(self.covariance(), weights, groups))
+
+    def of_sums(self, weights: Any, groups: Any) -> Any:
+        """The squared error of each group's weighted sum. For use from the host."""
+        terms = np.where(weights == 0, 0, weights * self.with_sums(weights, groups))
+        return np.bincount(groups, terms, len(groups) + 1)[:-1]
+
+    def interval(self, quantile: Any) -> tuple[Any, Any]:
+        """The ends of the intervals, `quantile` standard errors wide on each side."""
+        margin = quantile * self.out.squared**0.5
+        return self.out.estimate - margin, self.out.estimate + margin
+
+    def clip_proportions(self, ends: tuple[Any, Any]) -> tuple[Any, Any]:
+        """Intervals of a binary target, kept within what is possible."""
+        most = self.sizes if self.target == "total" else 1
+        return library(ends[0]).maximum(ends[0], 0), library(ends[1]).minimum(ends[1], most)

@@ -1,0 +1,1 @@
+"""Estimates made from other estimates: composites, design MSEs and benchmarking."""

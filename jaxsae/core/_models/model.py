@@ -1,0 +1,154 @@
+"""The one shape of every mixed model, and the MSEs that come from refitting it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple, get_args
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsae.core._models.common import NO_FIT, Fitting, Prediction
+from jaxsae.core._numerics.arrays import divide
+from jaxsae.core._status import Status, flag, has
+from jaxsae.core._variance.replication import add, fitting_in
+
+Mse = Literal["analytic", "bootstrap", "jackknife"]
+
+_MEMORY = 1 << 24
+
+
+class Refit(NamedTuple):
+    """One refit, with one value a domain, in the units of the model.
+
+    Attributes:
+        error: The prediction less the bootstrap's truth, or less the full sample's prediction.
+        change: In the leading term of the MSE, for the jackknife.
+        status: Of the fit.
+        counted: False for a jackknife replicate that deletes no sample.
+    """
+
+    error: Array
+    change: Array
+    status: Array
+    counted: Array
+
+
+class RefitTally(NamedTuple):
+    """Sums over the refits that succeeded, and the counts of those and of the others."""
+
+    squares: Array
+    change: Array
+    succeeded: Array
+    failed: Array
+
+
+class Fitted(NamedTuple):
+    """A prediction with its analytic MSE, that MSE's leading term, and what refits start from."""
+
+    prediction: Prediction
+    leading: Array
+    state: Any
+
+    def no_refits(self) -> RefitTally:
+        zeros, count = 0 * self.prediction.gamma, 0 * self.prediction.fit.iterations
+        return RefitTally(zeros, zeros, count, count)
+
+
+@dataclass(frozen=True)
+class Model(ABC):
+    """A mixed model with a predictor of domain means."""
+
+    @abstractmethod
+    def fit(self, data: Any, fitting: Fitting) -> Fitted:
+        """Fit and predict."""
+
+    @abstractmethod
+    def redraw(self, state: Any, key: Array, fitting: Fitting) -> Refit:
+        """Draw a sample and the truth from the fitted model, refit, and predict."""
+
+    def delete(self, state: Any, domain: Array, fitting: Fitting) -> Refit:
+        """Refit without one domain, and predict from the whole sample."""
+        raise ValueError(f"{type(self).__name__} has no jackknife MSE.")
+
+    def workspace(self, fitted: Fitted) -> int:
+        """About how many numbers one refit takes."""
+        return 16 * (len(fitted.leading) + fitted.prediction.fit.covariance.size)
+
+    def present(self, prediction: Prediction, state: Any) -> Prediction:
+        """The prediction on the scale of the data, once its MSE is final."""
+        return prediction
+
+
+def chunk_size(model: Model, fitted: Fitted, memory: int = _MEMORY) -> int:
+    """How many refits go in one batch."""
+    return fitting_in(model.workspace(fitted) * fitted.leading.dtype.itemsize, min(memory, _MEMORY))
+
+
+def advance(
+    model: Model, state: Any, fitting: Fitting, key: Array | None, index: Array, count: Any
+) -> RefitTally:
+    """The totals of refits `index`, short of any past `count`: bootstrap ones if there is a key."""
+
+    def refit(number: Array) -> Refit:
+        if key is None:
+            return model.delete(state, number, replace(fitting, optimizer=None))
+        return model.redraw(
+            state, jax.random.fold_in(key, number), replace(fitting, optimizer=None)
+        )
+
+    error, change, status, counted = jax.vmap(refit)(index)
+    counted &= index < count
+    good = counted & ~has(status, NO_FIT | Status.NOT_CONVERGED) & jnp.isfinite(error).all(1)
+    return RefitTally(
+        jnp.sum(jnp.where(good[:, None], error, 0) ** 2, axis=0),
+        jnp.where(good[:, None], change, 0).sum(0),
+        good.sum(dtype=jnp.int32),
+        jnp.sum(counted & ~good, dtype=jnp.int32),
+    )
+
+
+def conclude(model: Model, fitted: Fitted, mse: Mse, tally: RefitTally | None) -> Prediction:
+    """The prediction with its final MSE. Successful refits stand in for failed ones."""
+    prediction = fitted.prediction
+    if tally is not None:
+        succeeded = tally.succeeded.astype(tally.squares.dtype)
+        value = divide(tally.squares, succeeded)
+        if mse == "jackknife":  # Jiang, Lahiri and Wan (2002).
+            others = succeeded + tally.failed - 1
+            corrected = fitted.leading - others * divide(tally.change, succeeded)
+            value = others * value + jnp.where(corrected > 0, corrected, fitted.leading)
+        prediction = prediction._replace(
+            mse=jnp.where(succeeded > 0, value, jnp.nan),
+            failed=tally.failed,
+            status=prediction.status | flag(tally.failed > 0, Status.FAILED_REPLICATES),
+        )
+    return model.present(prediction, fitted.state).assessed()
+
+
+def refit_all(
+    model: Model, fitted: Fitted, fitting: Fitting, key: Array | None, count: int
+) -> RefitTally:
+    """Run `count` refits in one traced loop."""
+    chunk = min(chunk_size(model, fitted), count)
+
+    @jax.checkpoint
+    def step(tally: RefitTally, first: Array) -> tuple[RefitTally, None]:
+        index = first + jnp.arange(chunk, dtype=jnp.int32)
+        return add(tally, advance(model, fitted.state, fitting, key, index, count)), None
+
+    return lax.scan(step, fitted.no_refits(), jnp.arange(0, count, chunk, dtype=jnp.int32))[0]
+
+
+def predict(
+    model: Model, data: Any, fitting: Fitting, mse: Mse, key: Array | None, replicates: int
+) -> Prediction:
+    """Fit a model, and predict every domain with the MSE that is asked for."""
+    if mse not in get_args(Mse) or (mse == "bootstrap") != (key is not None):
+        raise ValueError(f"mse must be one of {get_args(Mse)}, with a key for 'bootstrap' alone.")
+    fitted = model.fit(data, fitting)
+    count = replicates if mse == "bootstrap" else len(fitted.leading)
+    tally = None if mse == "analytic" else refit_all(model, fitted, fitting, key, count)
+    return conclude(model, fitted, mse, tally)
