@@ -45,3 +45,9 @@ def inventory(plots: int, areas: int, **_: int) -> Frames:
     x[phase == 0, 2:], y[phase < 2] = np.nan, np.nan
     frame = pd.DataFrame(x, columns=COVARIATES, copy=False)
     return {"plots": frame.assign(y=y, area=area, phase=phase, cluster=np.arange(plots) // 4)}
+
+
+def census(units: int, domains: int, strata: int, **_: int) -> Frames:
+    """A population in strata of equal size that cut across the domains."""
+    frame = nested(units, domains)["sample"]
+    return {"census": frame.assign(stratum=np.arange(units) % strata)}

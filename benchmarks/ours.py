@@ -53,3 +53,16 @@ def extended(frames: Frames, **_: int) -> Answer:
 def eblup_bootstrap(frames: Frames, replicates: int, **_: int) -> Answer:
     result = jaxsae.unit_eblup(FORMULA, *_inputs(frames), mse="bootstrap", replicates=replicates)
     return _answer(result.to_frame())
+
+
+def simulation(frames: Frames, strata: int, sample: int, repetitions: int, **_: int) -> Answer:
+    estimators = {
+        "direct": (jaxsae.direct, "y"),
+        "synthetic": (jaxsae.regression_synthetic, FORMULA),
+        "eblup": (jaxsae.unit_eblup, FORMULA),
+    }
+    design = jaxsae.designs.Stratified("stratum", sample // strata)
+    study = jaxsae.simulate(
+        frames["census"], design, estimators, domain="domain", repetitions=repetitions
+    )
+    return {name: study.to_frame().loc[name, "rmse"] for name in estimators}

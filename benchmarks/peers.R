@@ -46,6 +46,27 @@ forestinventory_extended <- function(frames, sizes) {
   list(estimate = out$estimate, se = sqrt(out$g_variance))
 }
 
+# Standard errors for the first two estimators, as in ours; lme4 gives none for the EBLUP.
+survey_lme4_loop <- function(frames, sizes) {
+  census <- transform(frames$census, domain = factor(domain), size = sizes$units / sizes$strata)
+  truth <- tapply(census$y, census$domain, mean)
+  means <- cbind(1, rowsum(as.matrix(census[covariates]), census$domain) / c(table(census$domain)))
+  strata <- split(seq_len(nrow(census)), census$stratum)
+  errors <- replicate(sizes$repetitions, {
+    units <- census[unlist(lapply(strata, sample, sizes$sample / sizes$strata)), ]
+    design <- svydesign(~1, strata = ~stratum, fpc = ~size, data = units)
+    direct <- coef(svyby(~y, ~domain, design, svymean))[names(truth)]
+    fit <- svyglm(model, design)
+    se <- sqrt(rowSums((means %*% vcov(fit)) * means))
+    mixed <- lme4::lmer(update(model, ~ . + (1 | domain)), units)
+    effects <- lme4::ranef(mixed, condVar = FALSE)$domain[names(truth), 1]
+    eblup <- means %*% lme4::fixef(mixed) + ifelse(is.na(effects), 0, effects)
+    cbind(direct, means %*% coef(fit), eblup) - c(truth)
+  })
+  rmse <- sqrt(apply(errors^2, 1:2, mean, na.rm = TRUE))
+  list(direct = rmse[, 1], synthetic = rmse[, 2], eblup = rmse[, 3])
+}
+
 arguments <- commandArgs(trailingOnly = TRUE)
 package <- arguments[2]
 folder <- arguments[3]

@@ -133,4 +133,24 @@ WORKLOADS = (
         {"plots": 10_000_000, "areas": 10_000},
         calls=3,
     ),
+    Workload(
+        "simulation",
+        "stratified samples; direct, regression-synthetic and EBLUP with their errors",
+        "census",
+        "simulation",
+        {"units": 100_000, "domains": 100, "strata": 10, "sample": 1000, "repetitions": 10_000},
+        (
+            Peer(
+                "survey",
+                "survey_lme4_loop",
+                "R",
+                dict.fromkeys(("direct", "synthetic", "eblup"), 0.05),
+                goal=200,
+                fewer=("repetitions", 100),
+                remark="a loop with lme4",
+            ),
+        ),
+        ("units", "domains", "repetitions"),
+        calls=3,
+    ),
 )

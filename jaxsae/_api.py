@@ -1,6 +1,6 @@
 """The public names of the package."""
 
-from jaxsae import core, datasets
+from jaxsae import core, datasets, designs
 from jaxsae._diagnostics.compare import compare
 from jaxsae._diagnostics.diagnose import Diagnostics, diagnose
 from jaxsae._errors import EstimationWarning, InputError
@@ -26,8 +26,13 @@ from jaxsae._inputs.population import Population
 from jaxsae._inputs.survey import Survey
 from jaxsae._results.fit import Fit
 from jaxsae._results.result import Result
+from jaxsae._sensitivity.allocation import Allocation, allocate
+from jaxsae._sensitivity.sensitivity import auxiliary_variance, influential, sensitivity
+from jaxsae._simulation.simulate import simulate
+from jaxsae._simulation.study import Study
 
 __all__ = [
+    "Allocation",
     "Diagnostics",
     "EstimationWarning",
     "Fit",
@@ -35,7 +40,10 @@ __all__ = [
     "Inventory",
     "Population",
     "Result",
+    "Study",
     "Survey",
+    "allocate",
+    "auxiliary_variance",
     "benchmark",
     "broad_area_ratio",
     "compare",
@@ -43,18 +51,22 @@ __all__ = [
     "core",
     "count_synthetic",
     "datasets",
+    "designs",
     "diagnose",
     "direct",
     "domain_ratio",
     "domain_regression",
     "fay_herriot",
     "greg",
+    "influential",
     "logistic_mixed",
     "logistic_synthetic",
     "multiphase",
     "ratio_adjusted_synthetic",
     "ratio_synthetic",
     "regression_synthetic",
+    "sensitivity",
+    "simulate",
     "synth_a",
     "synth_b",
     "unit_eblup",

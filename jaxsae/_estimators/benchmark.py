@@ -79,7 +79,7 @@ class BenchmarkJob(Job):
         groups, self.labels = code_groups(by, self.domains, job.population)
         self.length = length = self._length(job)
         self.groups = pad(np.where(groups < 0, length, groups), length, length)
-        self.figures, self.variance = np.zeros(length), np.zeros(length)
+        self.figures, self.se, self.means = np.zeros(length), np.zeros(length), means
         self.reference_task: SurveyTask | None = None
         self.source: Any = None
         if isinstance(figures, Result | str):
@@ -88,10 +88,7 @@ class BenchmarkJob(Job):
             self._refer(figures, groups)
             return
         self.figures = self._by_group("mean" if means else "total", figures)
-        self.variance = self.variance if se is None else self._by_group("se", se) ** 2
-        if means:
-            size = np.bincount(self.groups, job.task.sizes, length + 1)[:length]
-            self.figures, self.variance = self.figures * size, self.variance * size**2
+        self.se = self.se if se is None else self._by_group("se", se)
 
     @staticmethod
     def _length(job: Job) -> int:
@@ -149,10 +146,14 @@ class BenchmarkJob(Job):
 
     @cached_property
     def task(self) -> BenchmarkTask:
-        child, arrays = self.child.task, (self.groups, self.figures, self.variance)
+        child, arrays = self.child.task, (self.groups, self.figures, self.se)
         return BenchmarkTask(
-            child.target, self.method, child, *arrays, self.reference_task, self.source
+            child.target, self.method, self.means, child, *arrays, self.reference_task, self.source
         )
+
+    @cached_property
+    def traceable(self) -> BenchmarkTask:
+        return replace(self.task, child=self.child.traceable)
 
     def result(self) -> Result:
         self._refuse_gaps()
@@ -204,7 +205,7 @@ class BenchmarkJob(Job):
         ]
         if abs(after[worst] - before[worst]) > 0.5 * max(abs(after[worst]), abs(before[worst])):
             warn(f"{notes[0]} Check that the benchmark is a total; for a mean, use mean=.")
-        if self.reference is None and not self.variance.any():
+        if self.reference is None and not self.se.any():
             notes.append("The benchmark is taken to be exact. If it is an estimate, give its se=.")
         return notes
 

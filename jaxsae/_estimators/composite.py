@@ -118,12 +118,8 @@ class CompositeJob(Job):
     @cached_property
     def task(self) -> CompositeTask:
         direct, synthetic = self.parts[0].plain, self.parts[1].task
-        expansion = np.float64(1)
-        if direct.sizes is not None and not self.parts[0].inputs.aligned.survey._weighted:
-            expansion = direct.sizes.sum() / direct.sample.weights.sum()
-        return CompositeTask(
-            direct.target, self.weighting, direct, synthetic, self.value, expansion
-        )
+        expand = not self.parts[0].inputs.aligned.survey._weighted
+        return CompositeTask(direct.target, self.weighting, expand, direct, synthetic, self.value)
 
     def result(self) -> Result:
         (direct, synthetic), task = self.parts, self.task

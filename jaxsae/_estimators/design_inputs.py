@@ -53,6 +53,7 @@ class Inputs(NamedTuple):
     encoder: Encoder | None
     sample: Sample
     known: Known
+    variance_factors: str | None
 
 
 def gather(
@@ -101,7 +102,7 @@ def gather(
     if aligned.poststratum is not None:
         sample = sample._replace(poststratum=units(aligned.poststratum))
         _refuse_unsampled_poststrata(aligned, broad_area)
-    return Inputs(aligned, encoder, sample, known)
+    return Inputs(aligned, encoder, sample, known, variance_factors)
 
 
 def _terms(recipe: Recipe, formula: Formula) -> tuple[Term, ...]:

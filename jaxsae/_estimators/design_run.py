@@ -104,7 +104,7 @@ class DesignJob(Job):
         )
 
     def _refuse_no_fit(self) -> None:
-        (aligned, encoder, sample, known), status = self.inputs, self.plain.out.status
+        (aligned, encoder, sample, known, _), status = self.inputs, self.plain.out.status
         failed = np.flatnonzero(
             status[: len(aligned.domains)] & int(Status.SINGULAR | Status.SEPARATED)
         )

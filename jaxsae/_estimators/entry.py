@@ -7,16 +7,22 @@ import inspect
 import logging
 import textwrap
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import ParamSpec
 
+import pandas as pd
+
+from jaxsae._results.fit import Fit
 from jaxsae._results.job import Job
 from jaxsae._results.result import Result
 from jaxsae._runtime import configured
 
 P = ParamSpec("P")
 
+_PREPARING = ContextVar("preparing", default=False)
 _LOG = logging.getLogger("jaxsae")
 
 
@@ -35,6 +41,9 @@ def entry(options: type | None = None) -> Callable[[Callable[P, Job]], Callable[
                 arguments = dict(signature.bind(*args, **kwargs).arguments)
             except TypeError as error:
                 raise TypeError(f"{function.__name__}() {error}") from None
+            if _PREPARING.get():
+                job = function(*args, **kwargs)
+                return Result._of(job, "", Fit(), (), pd.DataFrame(), {}, "mean")
             began = time.perf_counter()
             with configured():
                 result = function(*args, **kwargs).result()
@@ -52,6 +61,7 @@ def entry(options: type | None = None) -> Callable[[Callable[P, Job]], Callable[
             )
 
         call.__signature__ = signature  # type: ignore[attr-defined]
+        call._is_entry = True  # type: ignore[attr-defined]
         call.__module__, call.__doc__ = "jaxsae", inspect.getdoc(function)
         if options is not None:
             shared = "\n".join(
@@ -63,6 +73,16 @@ def entry(options: type | None = None) -> Callable[[Callable[P, Job]], Callable[
         return call
 
     return decorate
+
+
+@contextmanager
+def preparing() -> Iterator[None]:
+    """Inside this block estimators check their inputs but do not run: their results hold only jobs."""
+    token = _PREPARING.set(True)
+    try:
+        yield
+    finally:
+        _PREPARING.reset(token)
 
 
 def prepare(function: Callable[P, Result], /, *args: P.args, **kwargs: P.kwargs) -> Job:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, Unpack, get_args
 
@@ -132,9 +133,7 @@ class FayHerriotJob(ModelJob):
         self.rows = match(
             self.domains, source.domains, "domain", ("covariates", "direct estimates")
         )
-        if self.size is None and source.task.sizes is not None and (self.rows >= 0).all():
-            self.size = pad(source.task.sizes[self.rows])
-        self.data = DirectEstimates(None, self.x, None, None)  # type: ignore[arg-type]
+        self.data = DirectEstimates(None, self.x, np.zeros(len(self.x)), None)  # type: ignore[arg-type]
 
     def take_frame(
         self, frame: Any, covariates: Any, domain: str | None, size: str | None, columns: Any
@@ -218,6 +217,12 @@ class FayHerriotJob(ModelJob):
         settings = mse_settings(self.options) | self.choices
         return FayHerriotTask(
             self.target, data=self.data, size=self.size, source=source, rows=rows, **settings
+        )
+
+    @cached_property
+    def traceable(self) -> FayHerriotTask:
+        return (
+            self.task if self.source is None else replace(self.task, source=self.source.traceable)
         )
 
     def result(self) -> Result:

@@ -120,6 +120,10 @@ class InventoryJob(Job):
         _ = self.setup.formula.response  # Refuses several.
         return self.tasks[0]
 
+    @cached_property
+    def traceable(self) -> InventoryTask:
+        return self.task_of(self.phases(self.setup.formula.response), None)
+
     def _stack(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
         names = [term_name(term) for term in self.setup.formula.responses]
         return tables[0] if len(tables) == 1 else pd.concat(tables, keys=names, names=["response"])

@@ -131,6 +131,12 @@ class NestedErrorJob(SurveyModelJob):
     def data(self) -> UnitData:
         return UnitData(self._moments(), self.means, self.size, self.options.mse == "jackknife")
 
+    @cached_property
+    def traceable(self) -> ModelTask:
+        return self.task_of(
+            UnitData(self.units(), self.means, self.size, self.options.mse == "jackknife")
+        )
+
     def _moments(self) -> Moments:
         """Reduce the sample a batch at a time, packing one while the device works on another."""
         aligned, count = self.aligned, len(self.means)

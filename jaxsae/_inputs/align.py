@@ -51,6 +51,7 @@ class Aligned:
     poststratum: np.ndarray | None
     poststrata: pd.Index | None
     notes: tuple[str, ...]
+    response: Term
 
     @cached_property
     def n(self) -> np.ndarray:
@@ -160,7 +161,17 @@ def align(
         notes.append(f"Domain {outside} is not in the population, and serves the fit only.")
     y = response_values(response, table)
     aligned = Aligned(
-        survey, population, kept, table, y, domain, domains, poststratum, strata, tuple(notes)
+        survey,
+        population,
+        kept,
+        table,
+        y,
+        domain,
+        domains,
+        poststratum,
+        strata,
+        tuple(notes),
+        response,
     )
     _refuse_overfull(aligned)
     return aligned
@@ -205,7 +216,7 @@ def match_domains(labels: pd.Index, population: Population, owner: str, rule: st
 
 def _refuse_overfull(aligned: Aligned) -> None:
     population = aligned.population
-    if population._row_size is None:
+    if population._row_size is None or aligned.survey._whole_population:
         return
     size = population._sizes.sum(1)
     n = aligned.n[: len(size)]

@@ -50,6 +50,7 @@ class Survey(Frozen):
     _stratum: np.ndarray
     _strata: pd.Index
     _fraction: np.ndarray
+    _whole_population = False  # True for the census that a simulation draws its samples from.
 
     def __init__(
         self,

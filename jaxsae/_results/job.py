@@ -37,6 +37,11 @@ class Job(ABC):
     def task(self) -> Task:
         """The computation."""
 
+    @property
+    def traceable(self) -> Any:
+        """The same task with every unit in it, so that it can be differentiated or resampled."""
+        return self.task
+
     @abstractmethod
     def result(self) -> Result:
         """Run the task, refuse what it shows to be wrong, and label the output."""

@@ -30,15 +30,17 @@ class BenchmarkTask(Task):
     Attributes:
         groups: Each domain's group.
         figures: The groups' benchmarks, unless a `reference` gives them.
-        figure_variance: Their variances, if they come from an independent source.
+        per_unit: Whether the figures are means.
+        figure_se: Their standard errors, if they come from an independent source.
         reference: A design-based estimate from the same sample; `source` groups its domains.
     """
 
     method: str = field(metadata=STATIC)
+    per_unit: bool = field(metadata=STATIC)
     child: Task
     groups: Any
     figures: Any
-    figure_variance: Any
+    figure_se: Any
     reference: SurveyTask | None
     source: Any
 
@@ -62,7 +64,12 @@ class BenchmarkTask(Task):
             weights = self._scale if self.sizes is None else self.sizes
         elif self.method == "mse":
             weights = self._in_totals(self.child.out.squared, 2)
-        return Benchmarks(self.groups, weights, self.figures, self.source)
+        return Benchmarks(self.groups, weights, self._group_totals(self.figures), self.source)
+
+    def _group_totals(self, figures: Any) -> Any:
+        if not self.per_unit:
+            return figures
+        return figures * to_host(_sum_by(self.sizes, self.groups, len(figures)))
 
     def _in_totals(self, values: Any, power: int) -> Any:
         totals = scaled(values, self._scale**power)
@@ -70,7 +77,7 @@ class BenchmarkTask(Task):
 
     @cached_property
     def adjustment(self) -> Benchmarked:
-        figures = self.figures
+        figures = self._settings.fixed
         if self.reference is not None:
             figures = _sum_by(self.reference.totals(), self.source, len(figures))
         totals = self._in_totals(self.child.out.estimate, 1)
@@ -95,9 +102,9 @@ class BenchmarkTask(Task):
     @property
     def _shared(self) -> Any:
         """The error that a group's benchmark brings to each of its domains, with its sign."""
-        share, xp = self.adjustment.share, library(self.adjustment.share)
+        share = self.adjustment.share
         if self.reference is None or isinstance(self.child, SurveyTask):
-            return share * to_host(_take(xp.sqrt(self.figure_variance), self.groups))
+            return share * to_host(_take(self._group_totals(self.figure_se), self.groups))
         # A model's errors are uncorrelated with its gap to a direct estimate from the same sample.
         return share * to_host(_take(self.adjustment.gap, self.groups))
 

@@ -39,6 +39,10 @@ class DesignMseTask(SurveyTask):
     def sizes(self) -> Any:
         return self.synthetic.sizes
 
+    @property
+    def error_name(self) -> str:
+        return "mse"
+
     def rule(self) -> Rule:
         return self.synthetic.rule()
 
@@ -70,30 +74,35 @@ def _sample_size_weight(weights: Any, domain: Any, size: Any, delta: Any) -> Any
 class CompositeTask(SurveyTask):
     """φ direct + (1 − φ) synthetic.
 
-    `value` is φ for the `weighting` "fixed", and δ for "sample-size". `expansion` is the factor
-    that makes the direct estimator's weights expand the sample to the population.
+    `value` is φ for the `weighting` "fixed", and δ for "sample-size". `expand` says that the
+    sample has no weights, so that they are N / n.
     """
 
     weighting: str = field(metadata=STATIC)
+    expand: bool = field(metadata=STATIC)
     direct: DesignTask
     synthetic: SurveyTask
     value: Any
-    expansion: Any
 
     @property
     def sizes(self) -> Any:
         return self.direct.sizes
+
+    @property
+    def error_name(self) -> str:
+        return self.synthetic.error_name
 
     @cached_property
     def weight(self) -> Any:
         """φ, which is zero where there is no direct estimate."""
         direct, weight = self.direct, self.value
         if self.weighting == "sample-size":
-            weights = self.expansion * direct.sample.weights
+            weights = direct.sample.weights
+            weights = weights * (direct.sizes.sum() / weights.sum() if self.expand else 1)
             weight = _sample_size_weight(weights, direct.sample.domain, direct.sizes, self.value)
         elif self.weighting == "optimal":
             gap, variance, _ = mixture(direct, self.synthetic, None).replicate("mean")
-            other = self.synthetic.out.columns.get("variance", self.synthetic.out.squared)
+            other = self.synthetic.sampling_variance()
             scale = direct.known.size.sum(1) ** (2 if self.target == "total" else 0)
             parts = (per_unit(part, scale) for part in (direct.out.squared, other))
             weight = _common_weight(gap, variance, *parts)

@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
 
 from jaxsae._runtime import to_host
 from jaxsae._tasks.replicates import conclude, run_replicates
-from jaxsae._tasks.task import STATIC, Output, Task
+from jaxsae._tasks.task import STATIC, Output, Task, take_units
 from jaxsae.core import Design, Estimates, Known, Sample
 from jaxsae.core._combine import joint
 from jaxsae.core._combine.joint import JointStatistic, Node, Part
 from jaxsae.core._design.estimator import Estimator
 from jaxsae.core._numerics.arrays import library, scaled
+from jaxsae.core._simulation.sampling import Draw
 from jaxsae.core._variance import estimates, groups
 from jaxsae.core._variance.estimates import DomainStatistic, Problem
 from jaxsae.core._variance.layout import lay_out
-from jaxsae.core._variance.schemes import Scheme
+from jaxsae.core._variance.schemes import Bootstrap, Brr, Scheme
 
 _linearized = jax.jit(estimates.linearized, static_argnums=(0, 2))
 _begin = jax.jit(estimates.begin, static_argnums=0)
@@ -37,6 +38,14 @@ class Plan:
     replicates: int = field(metadata=STATIC)
     design: Design
     scheme: Scheme
+
+    def take(self, draw: Draw) -> Plan:
+        """The same method for a drawn sample."""
+        design = draw.design
+        if self.method == "bootstrap":
+            return Plan(self.method, self.replicates, design, Bootstrap(draw.key))
+        count = Brr.count(len(design.fraction)) if self.method == "brr" else len(design.stratum)
+        return Plan(self.method, count, design, self.scheme)
 
 
 class Rule(NamedTuple):
@@ -75,9 +84,9 @@ class SurveyTask(Task):
         """The squared bias that each domain's error counts, if any."""
         return None
 
-    @property
-    def error_name(self) -> str:
-        return "variance" if self.bias() is None else "mse"
+    def sampling_variance(self) -> Any:
+        """The variance alone, without any bias."""
+        return self.out.columns.get("variance", self.out.squared)
 
     def covariance(self) -> Any:
         matrix, bias = self.rule().replicate(self.target, jointly=True)[1], self.bias()
@@ -101,6 +110,10 @@ class DesignTask(SurveyTask):
 
     def rule(self) -> Rule:
         return Rule(Part(), None, (self,))
+
+    def take(self, draw: Draw) -> DesignTask:
+        sample = take_units(self.sample, draw)._replace(weights=draw.weights)
+        return replace(self, sample=sample, plan=self.plan.take(draw))
 
     def pose(self, plan: Plan, *, replicated: bool) -> Problem:
         return estimates.pose(

@@ -17,6 +17,7 @@ from jaxsae.core._inventory.multiphase import from_plots
 from jaxsae.core._inventory.point import Method
 from jaxsae.core._inventory.resampling import AreaStatistic, Phases
 from jaxsae.core._numerics.arrays import divide, known_part, library, root, scaled
+from jaxsae.core._simulation.sampling import Draw
 from jaxsae.core._variance.replication import Spread
 from jaxsae.core._variance.schemes import Bootstrap, Taylor
 
@@ -56,6 +57,22 @@ class InventoryTask(Task):
     @property
     def _scale(self) -> Any:
         return self.size if self.target == "total" else np.ones(self.n_areas)
+
+    def take(self, draw: Draw) -> InventoryTask:
+        census, known = self.phases.field, self.phases.known
+        sets = [
+            jax.tree.map(lambda values, at=chosen.rows: values[at], census)._replace(
+                cluster=chosen.cluster, mask=chosen.mask
+            )
+            for chosen in (draw.units, *draw.earlier)
+        ]
+        measured = sets[0] if draw.y is None else sets[0]._replace(y=draw.y)
+        first = zero = None
+        if self.method.estimator != "direct" and (known is None or census.reduced is not None):
+            first = sets[1]._replace(y=None)
+        if known is None and census.reduced is not None:
+            zero = sets[2]._replace(y=None, x=None)
+        return replace(self, phases=Phases(measured, first, zero, known), key=draw.key)
 
     def _estimate(self) -> AreaEstimates:
         if self.areas is not None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,15 +10,17 @@ import jax
 
 from jaxsae._runtime import to_host
 from jaxsae._tasks.replicates import run_refits
-from jaxsae._tasks.task import STATIC, Output, Task
+from jaxsae._tasks.task import STATIC, Output, Task, take_units
 from jaxsae.core import Prediction, Status
 from jaxsae.core._models import model as models
 from jaxsae.core._models import scales
-from jaxsae.core._models.area_predictors import DirectEstimates
+from jaxsae.core._models.area_predictors import DirectEstimates, UnitsByDomain
 from jaxsae.core._models.common import Fitting, SharedError
 from jaxsae.core._models.logistic_mixed import LogisticMixed
 from jaxsae.core._models.model import Model
+from jaxsae.core._models.unit_level import UnitData
 from jaxsae.core._numerics.arrays import library
+from jaxsae.core._simulation.sampling import Draw
 
 _predict = jax.jit(models.predict, static_argnums=(0, 3, 5))
 _fit = jax.jit(lambda model, data, fitting: model.fit(data, fitting), static_argnums=0)
@@ -56,6 +58,18 @@ class ModelTask(Task):
     def scale(self) -> Any:
         """The factor from the model's estimates to the target."""
         return self.size if self.target == "total" else 1.0
+
+    def take(self, draw: Draw) -> ModelTask:
+        data, mask = self.data, draw.units.mask
+        if isinstance(data, UnitData):
+            data = replace(data, sample=take_units(data.sample, draw)._replace(mask=mask))
+        elif isinstance(data, UnitsByDomain):
+            units = take_units(data._replace(means=None), draw)  # type: ignore[arg-type]
+            data = units._replace(weights=draw.weights, means=data.means)
+        else:
+            units = take_units(data._replace(cells=None, size=None), draw)
+            data = units._replace(used=1.0 * mask, cells=data.cells, size=data.size)
+        return replace(self, data=data, key=draw.key)
 
     def _prediction(self) -> Prediction:
         if self.mse == "analytic":
@@ -98,7 +112,8 @@ class FayHerriotTask(ModelTask):
     """The Fay–Herriot model of given direct estimates, or of those of a `source` task.
 
     `rule` says what becomes of a sampling variance that is zero or missing, and `smooth` whether
-    all are smoothed. `rows` gives each domain's place in the source, or its length for none.
+    all are smoothed. `rows` gives each domain's place in the source, or its length for none. With
+    a source, `data.psi` is zeros added to its variances, for derivatives with respect to them.
     """
 
     rule: str = field(metadata=STATIC)
@@ -110,6 +125,17 @@ class FayHerriotTask(ModelTask):
     def scale(self) -> Any:
         return 1.0  # The direct estimates are of the target already.
 
+    @property
+    def sizes(self) -> Any:
+        if self.size is not None or self.source is None or self.source.sizes is None:
+            return self.size
+        return library(self.source.sizes).append(self.source.sizes, 0)[self.rows]
+
+    def take(self, draw: Draw) -> FayHerriotTask:
+        if self.source is not None:
+            return replace(self, source=self.source.take(draw), key=draw.key)
+        return replace(self, data=self.data._replace(y=draw.y, psi=draw.psi), key=draw.key)
+
     @cached_property
     def direct(self) -> DirectEstimates:
         """The direct estimates as they come, with NaN for a missing one."""
@@ -120,7 +146,7 @@ class FayHerriotTask(ModelTask):
             xp.append(values, fill)[self.rows]
             for values, fill in ((out.estimate, xp.nan), (out.squared, xp.nan), (out.n, 0))
         )
-        return self.data._replace(y=y, psi=psi, n=n, sampled=(n > 0) & ~xp.isnan(y))
+        return self.data._replace(y=y, psi=psi + self.data.psi, n=n, sampled=(n > 0) & ~xp.isnan(y))
 
     @cached_property
     def unusable(self) -> Any:

@@ -39,9 +39,18 @@ def _run(
     return jax.lax.fori_loop(0, (stop - first - 1) // chunk + 1, step, totals)
 
 
-def _from_host(advance: Any, kind: Any, chunk: int, count: int, inputs: Any, zeros: Any) -> Any:
+def from_host(
+    advance: Any,
+    kind: Any,
+    chunk: int,
+    count: int,
+    inputs: Any,
+    zeros: Any,
+    unit: str = "replicates",
+) -> Any:
+    """Add up `advance(kind, chunk, first, count, inputs)` over chunks, with progress."""
     step = partial(_run, advance, kind, chunk, np.int32(count), jax.device_put(inputs))
-    return accumulate(step, zeros, count, chunk, "replicates")
+    return accumulate(step, zeros, count, chunk, unit)
 
 
 def run_replicates(
@@ -51,7 +60,7 @@ def run_replicates(
     if is_traced((state, scheme)):
         return replication.replicate(statistic, scheme, state, zeros, count)
     chunk = replication.chunk_size(statistic, scheme, state, replication.MEMORY)
-    return _from_host(_replicates, statistic, chunk, count, (scheme, state), zeros)
+    return from_host(_replicates, statistic, chunk, count, (scheme, state), zeros)
 
 
 def run_refits(model: Model, fitted: Fitted, fitting: Fitting, key: Any, count: int) -> RefitTally:
@@ -61,4 +70,4 @@ def run_refits(model: Model, fitted: Fitted, fitting: Fitting, key: Any, count: 
     zeros = np.zeros(fitted.leading.shape), np.zeros((), np.int32)
     totals: Any = RefitTally(*jax.device_put((zeros[0], zeros[0], zeros[1], zeros[1])))
     chunk = refits.chunk_size(model, fitted)
-    return _from_host(_refits, model, chunk, count, (fitted.state, fitting, key), totals)
+    return from_host(_refits, model, chunk, count, (fitted.state, fitting, key), totals)

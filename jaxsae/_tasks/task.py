@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxsae._runtime import to_host
 from jaxsae.core._numerics.arrays import library, sum_by
+from jaxsae.core._simulation.sampling import Draw
 
 STATIC = {"static": True}  # Marks a field that is part of a task's structure, and no array.
 
@@ -70,6 +71,12 @@ class Task(ABC):
     def covariance(self) -> Any:
         """The mean product of the errors of every two domains."""
 
+    def take(self, draw: Draw) -> Task:
+        """The task for a sample, from this one for the census that it was drawn from."""
+        parts: Any = {item.name: getattr(self, item.name) for item in fields(self)}
+        parts = {name: part.take(draw) for name, part in parts.items() if isinstance(part, Task)}
+        return replace(self, **parts)
+
     def with_sums(self, weights: Any, groups: Any) -> Any:
         """The mean product of each domain's error and its group's weighted sum of errors."""
         return to_host(_with_sums(self.covariance(), weights, groups))
@@ -88,3 +95,9 @@ class Task(ABC):
         """Intervals of a binary target, kept within what is possible."""
         most = self.sizes if self.target == "total" else 1
         return library(ends[0]).maximum(ends[0], 0), library(ends[1]).minimum(ends[1], most)
+
+
+def take_units(units: Any, draw: Draw) -> Any:
+    """The sampled rows of a NamedTuple of arrays, with the model's `y` if there is one."""
+    units = jax.tree.map(lambda values: values[draw.units.rows], units)
+    return units if draw.y is None else units._replace(y=draw.y)

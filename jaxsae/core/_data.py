@@ -129,12 +129,13 @@ class Design:
         fraction: Each stratum's sampling fraction, (H,); zeros for no finite population correction.
         psu: Each unit's PSU, (n,). None: unit i is PSU i.
         lonely: What a stratum with one PSU adds to the variance. Under "raise" it is invalid.
+            "poisson" is for Poisson sampling, as strata of one unit whose `fraction` is its probability.
     """
 
     stratum: Array
     fraction: Array
     psu: Array | None = None
-    lonely: LonelyRule = field(default="raise", metadata={"static": True})
+    lonely: LonelyRule | Literal["poisson"] = field(default="raise", metadata={"static": True})
 
     def astype(self, dtype: jnp.dtype) -> Design:
         """The design with its fractions in the precision of the data."""
@@ -149,7 +150,7 @@ class Design:
     @property
     def correction(self) -> Array:
         """1 − f, or zero for a stratum that adds no variance."""
-        fewest = 1 if self.lonely == "adjust" else 2
+        fewest = 1 if self.lonely in ("adjust", "poisson") else 2
         return jnp.where(self.n_psus >= fewest, 1 - self.fraction, 0)
 
     @property

@@ -37,6 +37,7 @@ class AreaEstimates(NamedTuple):
         estimate: The area's mean; NaN where `status` says that there is none.
         variance: The g-weight variance.
         external_variance: NaN, like `direct_variance`, with fewer than two field clusters.
+        phase_variances: Its terms for phases 0, 1 and 2, (D, 3).
         direct_variance: That of the one-phase estimator.
         df: Degrees of freedom.
         n2: Clusters in the field, like `n1` and `n0` those in phases 1 and 0 or later.
@@ -47,6 +48,7 @@ class AreaEstimates(NamedTuple):
     estimate: Array
     variance: Array
     external_variance: Array
+    phase_variances: Array
     direct_variance: Array
     df: Array
     n2: Array
@@ -143,11 +145,12 @@ def _report(
     status |= flag(jnp.isnan(estimate) & (point.status == 0), Status.INVALID_INPUT)
     full, inverse = x.select(columns.full), point.full.bordered.inverse
     basis = Basis(jnp.int32(0), jnp.append(full.centre, y.centre), jnp.append(full.scale, y.scale))
-    reduced = point.reduced
+    reduced, by_phase = point.reduced, variances.phase_variances(evidence, point, method)
     return AreaEstimates(
         estimate,
         variance,
-        published(variances.external_variance(evidence, point, method), usable & (n2 > 1)),
+        published(by_phase.sum(1), usable & (n2 > 1)),
+        y.scale**2 * by_phase,
         direct_variance,
         df.astype(jnp.int32),
         n2.astype(jnp.int32),

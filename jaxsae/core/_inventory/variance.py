@@ -74,19 +74,23 @@ def g_variance(evidence: Evidence, point: Point, method: Method) -> Array:
     return variance + evidence.prediction_variance(point)
 
 
-def external_variance(evidence: Evidence, point: Point, method: Method) -> Array:
-    """The variance that takes the coefficients as given."""
+def phase_variances(evidence: Evidence, point: Point, method: Method) -> Array:
+    """The terms of the external variance that fall with the sizes of phases 0, 1 and 2, (D, 3).
+
+    The external variance takes the coefficients as given.
+    """
     direct, columns = evidence.residual_variance(), evidence.columns
+    zero = jnp.zeros_like(direct)
     if method.estimator == "direct":
-        return direct
+        return jnp.stack([zero, zero, direct], axis=1)
     q, q0 = (divide(evidence.field.n, s.n) for s in (evidence.first.scatter, evidence.largest))
-    variance = leading = evidence.residual_variance(columns.full, point.full.inside)
+    residual = leading = evidence.residual_variance(columns.full, point.full.inside)
     if point.reduced is not None:
         leading = evidence.residual_variance(columns.reduced, point.reduced.inside)
-        variance = q * leading + (1 - q) * variance
-    if method.whole:
-        return variance + evidence.prediction_variance(point)
-    return variance + q0 * (direct - leading) if evidence.estimated else variance
+    largest = q0 * (direct - leading) if evidence.estimated else zero
+    largest = evidence.prediction_variance(point) if method.whole else largest
+    earlier = [zero, largest] if point.reduced is None else [largest, q * (leading - residual)]
+    return jnp.stack([*earlier, residual], axis=1)
 
 
 def r_squared(sums: Sums, columns: Any, model: Model) -> Array:

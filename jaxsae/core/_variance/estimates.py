@@ -186,6 +186,7 @@ def _assess(
         psus, strata = jnp.where(borrowing, wide[0], psus), jnp.where(borrowing, wide[1], strata)
         status |= flag((n == 0) & jnp.isfinite(point.estimate), Status.SYNTHETIC)
         status |= flag(psus == 0, Status.EMPTY_BROAD_AREA)
+    strata = jnp.minimum(strata, 1) if problem.design.lonely == "poisson" else strata
     # With no sample at all, the other reasons for having no estimate only repeat that.
     echoes = Status.ZERO_DENOMINATOR | Status.SINGULAR | Status.EMPTY_CELL | Status.SYNTHETIC
     status &= ~flag(psus == 0, echoes)

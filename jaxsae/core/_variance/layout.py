@@ -95,7 +95,7 @@ def lay_out(group: Any, n_groups: int, design: Design) -> Layout:
 def pair_up(row: Any, column: Any, n_rows: int, n_columns: int) -> Pairs:
     """Gather items into pairs. An item in row `n_rows` is padding."""
     xp: Any = np if isinstance(row, np.ndarray) and isinstance(column, np.ndarray) else jnp
-    if n_rows * n_columns <= len(row):  # Listing every possible pair is cheaper than sorting.
+    if n_rows * n_columns <= 2 * len(row):  # Listing every possible pair is cheaper than sorting.
         keys = xp.arange(n_rows * n_columns, dtype=np.int32)
         index = row * n_columns + column
         return Pairs(index, keys // n_columns, keys % n_columns, n_rows, n_columns, n_columns)

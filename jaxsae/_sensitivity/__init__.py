@@ -1,0 +1,1 @@
+"""Derivatives of results with respect to their inputs, and what they are good for."""

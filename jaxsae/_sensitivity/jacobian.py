@@ -1,0 +1,121 @@
+"""The derivatives of a result with respect to one column, a few domains at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxsae._errors import InputError, choose, listing, show
+from jaxsae._inputs.arguments import instance
+from jaxsae._inputs.labels import match
+from jaxsae._inputs.slopes import Move, Variable
+from jaxsae._results.result import Result
+from jaxsae._runtime import pad, progress
+from jaxsae._sensitivity.variables import in_population, in_sample
+from jaxsae._tasks.task import Task
+from jaxsae.core._numerics.arrays import known_part, root
+from jaxsae.core._variance.layout import padded
+from jaxsae.core._variance.replication import fitting_in
+
+_MEMORY = 1 << 26
+_MOST_DOMAINS = 16
+
+
+@partial(jax.jit, static_argnames=("places", "of", "rows"))
+def _linearize(
+    task: Task, moves: list[Any], places: tuple[tuple[int, ...], ...], of: str, rows: int
+) -> Any:
+    """The pullback from the domains' values to changes in the column's rows."""
+    leaves, structure = jax.tree.flatten(task)
+
+    def values(change: jax.Array) -> jax.Array:
+        moved = list(leaves)
+        for (target, row, slope), positions in zip(moves, places, strict=True):
+            amount = ((change.sum() if row is None else change[row]) * slope.T).T
+            for position in positions:
+                flat = moved[position].reshape(-1, *slope.shape[1:])
+                moved[position] = flat.at[target].add(amount).reshape(leaves[position].shape)
+        out = jax.tree.unflatten(structure, moved).out
+        return known_part(out.estimate) if of == "estimate" else root(known_part(out.squared))
+
+    return jax.vjp(values, jnp.zeros(rows))[1]
+
+
+@partial(jax.jit, static_argnames="length")
+def _pull(pullback: Any, domains: jax.Array, length: int) -> jax.Array:
+    return jax.vmap(lambda domain: pullback(1.0 * (jnp.arange(length) == domain))[0])(domains)
+
+
+def find_variable(result: Result, column: str, table: str | None) -> Variable:
+    """A column of the sample or, if that has none or `table` says so, of the population."""
+    instance("result", result, Result, "Give the result of an estimator.")
+    choose("table", table, (None, "sample", "population"))
+    job = result._job
+    if not isinstance(column, str):
+        raise InputError(f"column must be the name of a column, not {show(column)}.")
+    variable = None if table == "population" else in_sample(job, column)
+    if table != "sample" and (variable is None or not variable.moves):
+        known = in_population(job, column)
+        variable = known if known is not None and (variable is None or known.moves) else variable
+    if variable is None:
+        raise InputError(
+            f"The {table or 'sample or population'} behind this result has no column of numbers "
+            f"called {show(column)}."
+        )
+    return variable
+
+
+class Jacobian:
+    """Derivatives of the estimates, or of their standard errors, in some domains."""
+
+    def __init__(self, result: Result, variable: Variable, of: str, domains: Any) -> None:
+        choose("of", of, ("estimate", "se"))
+        job = result._job
+        self.task, self.variable, self.of = job.traceable, variable, of
+        self.positions = _positions(job.domains, domains)
+        self.domains = job.domains[self.positions]
+        self.values = result._table[of].to_numpy()[self.positions]
+        self.length = len(job.task.out.n)
+
+    def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """(domains, derivatives) in blocks of a few domains by all rows. NaN where the value is."""
+        rows, leaves = len(self.variable.index), jax.tree.leaves(self.task)
+        moves = _distinct(self.variable.moves)
+        places = tuple(tuple(k for k, leaf in enumerate(leaves) if leaf is m.array) for m in moves)
+        arrays = [
+            (pad(m.target), None if m.row is None else pad(m.row), pad(m.slope)) for m in moves
+        ]
+        pullback = _linearize(self.task, arrays, places, self.of, padded(rows))
+        each = 8 * max(np.size(leaf) for leaf in [*leaves, *jax.tree.leaves(pullback)])
+        chunk = min(fitting_in(4 * each, _MEMORY), _MOST_DOMAINS)
+        with progress(len(self.positions), "domains") as report:
+            for first in range(0, len(self.positions), chunk):
+                span = slice(first, first + chunk)
+                wanted = self.positions[span]
+                block = np.asarray(_pull(pullback, pad(wanted, 0, chunk), self.length))
+                yield span, block[: len(wanted), :rows] + 0 * self.values[span, None]
+                report(len(wanted))
+
+
+def _distinct(moves: Sequence[Move]) -> list[Move]:
+    """A job that is behind a result twice still moves only once."""
+    seen: dict[tuple[int, bool], Move] = {}
+    for move in moves:
+        seen.setdefault((id(move.array), move.row is None), move)
+    return list(seen.values())
+
+
+def _positions(labels: pd.Index, domains: Any) -> np.ndarray:
+    if domains is None:
+        return np.arange(len(labels))
+    wanted = pd.Index(list(domains) if pd.api.types.is_list_like(domains) else [domains])
+    positions = match(wanted, labels, "domain", ("request", "result"))
+    if (positions < 0).any() or not len(positions):
+        raise InputError(f"The result has no domain {listing(wanted[positions < 0])}.")
+    return positions

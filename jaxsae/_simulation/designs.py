@@ -1,0 +1,257 @@
+"""Sampling designs as users state them, checked against a census and turned into arrays."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsae._errors import InputError, listing, show
+from jaxsae._inputs.arguments import number, whole_number
+from jaxsae._inputs.columns import Table, factorize
+from jaxsae._inputs.labels import match
+from jaxsae.core import Design
+from jaxsae.core._simulation.sampling import PoissonSampler, Sampler, Slots, StratifiedSampler
+
+_DENSE = 0.25  # Above this sampling fraction a stratum is shuffled, as repeats would be many.
+
+
+@dataclass(frozen=True)
+class SamplingDesign(ABC):
+    """How samples are drawn from a census."""
+
+    @abstractmethod
+    def _sampler(self, census: Table) -> Sampler:
+        """The design as arrays."""
+
+    @property
+    def _inventory_phases(self) -> int:
+        """The phases that an inventory estimator sees; zero if plots are not equally likely."""
+        return 0
+
+
+@dataclass(frozen=True)
+class SimpleRandom(SamplingDesign):
+    """`n` units, without replacement."""
+
+    __module__ = "jaxsae.designs"
+
+    n: int
+
+    def _sampler(self, census: Table) -> Sampler:
+        return _stratified(census, None, None, self.n)
+
+    @property
+    def _inventory_phases(self) -> int:
+        return 1
+
+
+@dataclass(frozen=True)
+class Stratified(SamplingDesign):
+    """`n` units in every stratum, or a number for each, without replacement."""
+
+    __module__ = "jaxsae.designs"
+
+    strata: str
+    n: int | Mapping[Any, int] | pd.Series
+
+    def _sampler(self, census: Table) -> Sampler:
+        return _stratified(census, self.strata, None, self.n)
+
+
+@dataclass(frozen=True)
+class Cluster(SamplingDesign):
+    """All units of `n` clusters, in every stratum if there are strata, without replacement."""
+
+    __module__ = "jaxsae.designs"
+
+    cluster: str
+    n: int | Mapping[Any, int] | pd.Series
+    strata: str | None = None
+
+    def _sampler(self, census: Table) -> Sampler:
+        return _stratified(census, self.strata, self.cluster, self.n)
+
+    @property
+    def _inventory_phases(self) -> int:
+        return int(self.strata is None)
+
+
+@dataclass(frozen=True)
+class TwoPhase(SamplingDesign):
+    """`n1` units or clusters have their covariates, and `n2` of those their target.
+
+    An estimator that is not for inventories gets the second phase, a simple random sample.
+    """
+
+    __module__ = "jaxsae.designs"
+
+    n1: int
+    n2: int
+    cluster: str | None = None
+
+    def _sampler(self, census: Table) -> Sampler:
+        return _phased(census, self.cluster, {"n1": self.n1, "n2": self.n2})
+
+    @property
+    def _inventory_phases(self) -> int:
+        return 2
+
+
+@dataclass(frozen=True)
+class ThreePhase(SamplingDesign):
+    """As `TwoPhase`, within `n0` units or clusters that have the reduced model's covariates."""
+
+    __module__ = "jaxsae.designs"
+
+    n0: int
+    n1: int
+    n2: int
+    cluster: str | None = None
+
+    def _sampler(self, census: Table) -> Sampler:
+        return _phased(census, self.cluster, {"n0": self.n0, "n1": self.n1, "n2": self.n2})
+
+    @property
+    def _inventory_phases(self) -> int:
+        return 3
+
+
+@dataclass(frozen=True)
+class Poisson(SamplingDesign):
+    """Each unit independently, with a probability proportional to `size`; `n` units on average.
+
+    A unit whose probability would pass one is always taken, and the others share the rest.
+    """
+
+    __module__ = "jaxsae.designs"
+
+    size: str
+    n: float
+
+    def _sampler(self, census: Table) -> Sampler:
+        size = census.numbers(self.size)
+        census.refuse(
+            size <= 0, self.size, "is not positive", "Such a unit could never be sampled."
+        )
+        number("n", self.n)
+        if self.n > len(census):
+            raise InputError(f"n is {self.n:,}, and the census has only {len(census):,} units.")
+        probability, certain = np.ones(len(size)), np.zeros(len(size), bool)
+        while not certain.all():
+            probability = np.where(
+                certain, 1, (self.n - certain.sum()) * size / size[~certain].sum()
+            )
+            if not (probability > 1).any():
+                break
+            certain = probability >= 1
+        probability = np.minimum(probability, 1)
+        rare, common = (
+            np.flatnonzero(kind) for kind in (probability < _DENSE, probability >= _DENSE)
+        )
+        ends = np.cumsum(-np.log1p(-probability[rare]))
+        points = int(ends[-1] + 8 * ends[-1] ** 0.5 + 20) if len(rare) else 0
+        arrays: Any = (probability, rare.astype(np.int32), ends, common.astype(np.int32), points)
+        return PoissonSampler(*arrays)
+
+
+@dataclass(frozen=True)
+class Fixed(SamplingDesign):
+    """The same units every time: those for which the column `sampled` is true. For use with a model.
+
+    Design-based estimators take them for a simple random sample.
+    """
+
+    __module__ = "jaxsae.designs"
+
+    sampled: str
+
+    def _sampler(self, census: Table) -> Sampler:
+        values = census.numbers(self.sampled)
+        census.refuse((values != 0) & (values != 1), self.sampled, "is neither true nor false")
+        rows = np.flatnonzero(values)
+        sampler = _stratified(census, None, None, len(rows))
+        members: Any = rows.astype(np.int32)
+        return replace(
+            sampler,
+            slots=_slots(np.array([len(rows)]), np.array([len(rows)]), fixed=True),
+            members=members,
+        )
+
+
+def _phased(census: Table, cluster: str | None, sizes: dict[str, int]) -> Sampler:
+    for name, value in sizes.items():
+        whole_number(name, value, 2)
+    for (wider, many), (narrower, few) in pairwise(sizes.items()):
+        if few >= many:
+            raise InputError(
+                f"Phases are nested, so {narrower} ({few:,}) must be below {wider} ({many:,})."
+            )
+    nested = list(sizes.values())[::-1]
+    return _stratified(census, None, cluster, nested[-1], np.diff(nested, prepend=0).tolist())
+
+
+def _stratified(
+    census: Table, strata: str | None, cluster: str | None, n: Any, phases: Sequence[int] = ()
+) -> StratifiedSampler:
+    """`phases` are the PSUs that end in each phase, the last first, if there are several."""
+    stratum, labels = (
+        (np.zeros(len(census), int), None) if strata is None else census.labels(strata)
+    )
+    members, starts = np.argsort(stratum, kind="stable"), None
+    available = np.bincount(stratum)
+    if cluster is not None:
+        codes, clusters = census.labels(cluster)
+        psu, keys = factorize(stratum * len(clusters) + codes)
+        members, starts = np.argsort(psu, kind="stable"), np.append(0, np.cumsum(np.bincount(psu)))
+        available = np.bincount(keys // len(clusters))
+    wanted = _sample_sizes(n, labels, available, "units" if cluster is None else "clusters")
+    final = np.array(phases[:1]) if phases else wanted
+    phases = tuple(phases) or (int(wanted.sum()),)
+    capacities = phases
+    if starts is not None:
+        largest = np.cumsum(np.sort(np.diff(starts))[::-1])
+        capacities, starts = (
+            tuple(int(largest[count - 1]) for count in phases),
+            starts.astype(np.int32),
+        )
+    slot_stratum: Any = np.repeat(np.arange(len(final), dtype=np.int32), final)
+    arrays: Any = (members.astype(np.int32), starts, (available / final)[slot_stratum])
+    design = Design(slot_stratum, final / available)  # type: ignore[arg-type]
+    return StratifiedSampler(
+        _slots(wanted, available), arrays[0], arrays[1], arrays[2], design, phases, capacities
+    )
+
+
+def _sample_sizes(n: Any, labels: pd.Index | None, available: np.ndarray, noun: str) -> np.ndarray:
+    values = [n] * len(available)
+    if labels is not None and isinstance(n, Mapping | pd.Series):
+        series = pd.Series(n)
+        positions = match(labels, series.index, "stratum", ("census", "sample sizes"))
+        if odd := [*labels[positions < 0], *series.index.delete(positions[positions >= 0])]:
+            raise InputError(f"Stratum {listing(odd)} is in only one of the census and n.")
+        values = list(series.iloc[positions])
+    for position, (value, most) in enumerate(zip(values, available, strict=True)):
+        where = "the census" if labels is None else f"stratum {show(labels[position])}"
+        whole_number(f"The sample size in {where}", value, min(2, most))
+        if value > most:
+            raise InputError(
+                f"A sample of {value:,} is larger than {where}, which has {most:,} {noun}."
+            )
+    return np.array(values)
+
+
+def _slots(wanted: np.ndarray, available: np.ndarray, *, fixed: bool = False) -> Slots:
+    """With `fixed`, every PSU is a stratum of its own, so that the shuffle keeps their order."""
+    dense, first = wanted > _DENSE * available, np.cumsum(available) - available
+    slot, psu = (np.repeat(np.arange(len(wanted)), counts) for counts in (wanted, available))
+    pool, thin = np.flatnonzero(dense[psu]), slot[~dense[slot]]
+    picks = np.flatnonzero(pool - first[psu[pool]] < wanted[psu[pool]])
+    order = np.argsort(np.append(thin, psu[pool][picks]), kind="stable")
+    arrays = (first[thin], available[thin], pool, pool if fixed else psu[pool], picks, order)
+    return Slots._make(array.astype(np.int32) for array in arrays)

@@ -1,0 +1,119 @@
+"""Models of new populations as users state them, checked against a census and turned into arrays."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from jaxsae._errors import InputError, choose, listing, show
+from jaxsae._inputs.arguments import number
+from jaxsae._inputs.columns import Table
+from jaxsae._inputs.formula import Encoder, Formula
+from jaxsae._runtime import pad
+from jaxsae.core._simulation.populations import (
+    AreaLevelGenerator,
+    Generator,
+    LogisticGenerator,
+    NestedErrorGenerator,
+)
+
+
+@dataclass(frozen=True)
+class PopulationModel(ABC):
+    """A model that makes the response of `formula` anew in every repetition.
+
+    `coefficients` are by name, as in `result.fit.coefficients`, or in the formula's order.
+    """
+
+    formula: str
+    coefficients: Mapping[str, float] | Sequence[float] | pd.Series
+    sigma2_u: float
+
+    def _response(self, census: Table) -> str:
+        response = Formula.parse(self.formula, census).response
+        if len(response) != 1 or not response[0].is_column:
+            raise InputError(
+                f"The response of the model {show(self.formula)} must be a plain name."
+            )
+        return response[0].text
+
+    def _linear(self, census: Table) -> np.ndarray:
+        number("sigma2_u", self.sigma2_u, closed="low")
+        encoder, given = (
+            Encoder(Formula.parse(self.formula, census).terms, census),
+            self.coefficients,
+        )
+        named = isinstance(given, Mapping | pd.Series)
+        if len(given) != len(encoder.names) or (named and set(dict(given)) != set(encoder.names)):  # type: ignore[arg-type]
+            raise InputError(
+                f"The model needs one coefficient for each of {listing(encoder.names, 20)}."
+            )
+        values = [given[name] for name in encoder.names] if named else list(given)  # type: ignore[call-overload]
+        for value in values:
+            number("A coefficient", value, -np.inf)
+        return np.column_stack(encoder.columns) @ np.array(values, float)
+
+    @abstractmethod
+    def _generator(self, census: Table, domain: np.ndarray) -> Generator:
+        """The model as arrays, given each row's domain."""
+
+
+@dataclass(frozen=True)
+class NestedErrorModel(PopulationModel):
+    """y = x′β + u_d + e, with normal u and e. The truth is each new population's own domain means."""
+
+    __module__ = "jaxsae.designs"
+
+    sigma2_e: float
+
+    def _generator(self, census: Table, domain: np.ndarray) -> Generator:
+        number("sigma2_e", self.sigma2_e, closed="low")
+        linear = self._linear(census)
+        totals, size = pad(np.bincount(domain, linear)), pad(1.0 * np.bincount(domain))
+        arrays: Any = (
+            linear,
+            pad(domain),
+            totals,
+            size,
+            float(self.sigma2_u),
+            float(self.sigma2_e),
+        )
+        return NestedErrorGenerator(*arrays)
+
+
+@dataclass(frozen=True)
+class LogisticModel(PopulationModel):
+    """y is 1 with probability expit(x′β + u_d), with normal u. Each repetition draws every unit."""
+
+    __module__ = "jaxsae.designs"
+
+    def _generator(self, census: Table, domain: np.ndarray) -> Generator:
+        size = pad(1.0 * np.bincount(domain))
+        arrays: Any = (self._linear(census), domain.astype(np.int32), size, float(self.sigma2_u))
+        return LogisticGenerator(*arrays)
+
+
+@dataclass(frozen=True)
+class AreaLevelModel(PopulationModel):
+    """Direct estimates x′β + u_d + e_d of the truth x′β + u_d, for a census of one row a domain.
+
+    `sampling_variance` is the column of V(e_d). With a `transform`, all of this holds on that
+    scale, and estimators get the estimates and their delta-method variances on the original one.
+    """
+
+    __module__ = "jaxsae.designs"
+
+    sampling_variance: str
+    transform: Literal["log", "arcsine"] | None = None
+
+    def _generator(self, census: Table, domain: np.ndarray) -> Generator:
+        choose("transform", self.transform, (None, "log", "arcsine"))
+        psi, order = census.numbers(self.sampling_variance), np.argsort(domain)
+        census.refuse(psi <= 0, self.sampling_variance, "is not positive")
+        linear, sigma2_u = self._linear(census), np.float64(self.sigma2_u)
+        return AreaLevelGenerator(pad(linear[order]), pad(psi[order]), sigma2_u, self.transform)  # type: ignore[arg-type]

@@ -1,0 +1,135 @@
+"""Simulation in the pandas API."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Mapping
+from typing import Any, get_args
+
+import numpy as np
+import pandas as pd
+
+from jaxsae._errors import InputError, choose
+from jaxsae._estimators.options import check_resampling
+from jaxsae._inputs.arguments import whole_number
+from jaxsae._inputs.columns import Columns, Table
+from jaxsae._inputs.population import Population
+from jaxsae._results.table import quantile
+from jaxsae._runtime import configured, random_key, to_host
+from jaxsae._simulation.contenders import Stage
+from jaxsae._simulation.designs import Fixed, SamplingDesign
+from jaxsae._simulation.models import AreaLevelModel, PopulationModel
+from jaxsae._simulation.study import Study
+from jaxsae._tasks.repetitions import Experiment, run_repetitions
+from jaxsae.core._data import Target
+from jaxsae.core._simulation.scores import conclude
+from jaxsae.core._variance.replication import MEMORY
+
+_LOG = logging.getLogger("jaxsae")
+_MOST_DEGREES_OF_FREEDOM = 10_000  # Beyond these t is taken for normal.
+
+
+@configured()
+def simulate(
+    census: pd.DataFrame,
+    design: SamplingDesign | None,
+    estimators: Mapping[str, Any],
+    *,
+    domain: str | None = None,
+    poststrata: Columns | None = None,
+    broad_area: str | None = None,
+    model: PopulationModel | None = None,
+    target: Target = "mean",
+    repetitions: int = 1000,
+    level: float = 0.95,
+    seed: int = 0,
+    chunk_size: int | None = None,
+) -> Study:
+    """Draw many samples from a census, and measure the bias, error and coverage of estimators.
+
+    Args:
+        census: One row a population unit, with the target unless a model makes it.
+        design: One of `jaxsae.designs`; None for an area-level model, which has no units.
+        estimators: By name, each as `(function, formula)` or `(function, formula, options)`.
+            The function is one of jaxsae's, or your own JAX function of `core.Sample`, `core.Known`
+            and `core.Design` that returns estimates, or estimates and variances. The options are
+            the function's, and also `population` to replace the census's own figures and, for
+            `multiphase`, `known` for the covariates whose means are known, or "all". To combine
+            estimators, give a function of `(survey, population)` or of `(inventory, population)`
+            that calls them and returns a result.
+        domain: The column of domains; by default the census is one.
+        poststrata: As in `Population.from_units`, like `broad_area`.
+        model: A model in `jaxsae.designs` that makes a new population in every repetition.
+        target: Estimate each domain's "mean" or its "total".
+        repetitions: The number of samples.
+        level: The confidence level of the intervals.
+        seed: The same seed gives the same study, whatever the chunk size.
+        chunk_size: Repetitions in one batch; by default as many as the memory budget allows.
+    """
+    began = time.perf_counter()
+    choose("target", target, get_args(Target))
+    check_resampling(level, 2, seed)
+    whole_number("repetitions", repetitions, 2)
+    if chunk_size is not None:
+        whole_number("chunk_size", chunk_size, 1, 1 << 16)
+    _check_kinds(design, model, estimators)
+    table = Table.snapshot(census, "census")
+    added: dict[str, Any] = {} if domain is not None else {"domain": "all"}
+    if model is not None:
+        added[model._response(table)] = np.arange(len(table)) % 2.0
+    table, name = Table(table.frame.assign(**added), table.name), domain or "domain"
+    codes = table.labels(name)[0]
+    population = Population.from_units(
+        table.frame, domain=name, poststrata=poststrata, broad_area=broad_area
+    )
+    sampler = None if design is None else design._sampler(table)
+    generator = None if model is None else model._generator(table, codes)
+    stage = Stage(table, population, design, sampler, model, target, domain is None)
+    contenders = tuple(stage.prepare(name, entry) for name, entry in estimators.items())
+    quantiles = np.append(
+        quantile(level, np.arange(_MOST_DEGREES_OF_FREEDOM)), quantile(level, None)
+    )
+    experiment = Experiment(sampler, generator, contenders, quantiles, random_key(seed))
+    scores = to_host(run_repetitions(experiment, int(repetitions), MEMORY, chunk_size))
+    tables = [
+        _table(conclude(sums, repetitions, contender.task.error_name == "mse"), population._domains)
+        for sums, contender in zip(scores, contenders, strict=True)
+    ]
+    frame = pd.concat(tables, keys=list(estimators), names=["estimator"])
+    seconds = time.perf_counter() - began
+    _LOG.info("simulate: %.3f s, %d repetitions, %d units", seconds, repetitions, len(table))
+    parts = [
+        None if design is None else repr(design),
+        None if model is None else type(model).__name__,
+    ]
+    return Study(" under ".join(filter(None, parts)), int(repetitions), seed, level, seconds, frame)
+
+
+def _check_kinds(design: Any, model: Any, estimators: Any) -> None:
+    if not isinstance(model, PopulationModel | None):
+        raise InputError("model must be one of the models in jaxsae.designs.")
+    if isinstance(model, AreaLevelModel):
+        if design is not None:
+            raise InputError("An area-level model has no units to sample: give None as the design.")
+    elif not isinstance(design, SamplingDesign):
+        raise InputError("design must be one of jaxsae.designs, such as Stratified('region', 40).")
+    if isinstance(design, Fixed) and model is None:
+        raise InputError("A fixed sample needs model=, or every repetition would be the same.")
+    if not isinstance(estimators, Mapping) or not estimators:
+        raise InputError("Give the estimators by name, as in {'direct': (jaxsae.direct, 'y')}.")
+
+
+def _table(figures: dict[str, Any], domains: pd.Index) -> pd.DataFrame:
+    table = pd.DataFrame(
+        {name: values[: len(domains)] for name, values in figures.items()}, domains
+    )
+    reasons = {
+        "never an estimate": table["bias"].isna(),
+        "never an interval": table["coverage"].isna(),
+        "failures": table["failures"] > 0,
+        "intervals missing": table["no_interval"] > 0,
+        "truth is zero": table["truth"] == 0,
+        "no error": table.isna().any(axis=1),
+    }
+    return table.assign(status=np.select(list(reasons.values()), list(reasons), "ok"))

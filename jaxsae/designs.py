@@ -1,0 +1,25 @@
+"""Sampling designs, and models of new populations, for `jaxsae.simulate`."""
+
+from jaxsae._simulation.designs import (
+    Cluster,
+    Fixed,
+    Poisson,
+    SimpleRandom,
+    Stratified,
+    ThreePhase,
+    TwoPhase,
+)
+from jaxsae._simulation.models import AreaLevelModel, LogisticModel, NestedErrorModel
+
+__all__ = [
+    "AreaLevelModel",
+    "Cluster",
+    "Fixed",
+    "LogisticModel",
+    "NestedErrorModel",
+    "Poisson",
+    "SimpleRandom",
+    "Stratified",
+    "ThreePhase",
+    "TwoPhase",
+]
