@@ -1,7 +1,11 @@
 import os
+from importlib.metadata import version
 
 # Compiling is most of the tests' time, and unoptimised machine code gives the same numbers.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+FLAGS = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):  # Later versions have dropped these quicker emitters.
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
 
 import jax
 import pandas as pd
