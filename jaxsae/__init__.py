@@ -14,7 +14,7 @@ if _typing.TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> _typing.Any:
-        if name in ("core", "datasets", "designs"):
+        if name in ("core", "datasets", "designs", "plots"):
             return _importlib.import_module(f"jaxsae.{name}")
         if name == "__all__" or not name.startswith("_"):
             api = _importlib.import_module("jaxsae._api")

@@ -1,6 +1,7 @@
 """The public names of the package."""
 
-from jaxsae import core, datasets, designs
+from jaxsae import core, datasets, designs, plots
+from jaxsae._devices import using
 from jaxsae._diagnostics.compare import compare
 from jaxsae._diagnostics.diagnose import Diagnostics, diagnose
 from jaxsae._errors import EstimationWarning, InputError
@@ -21,6 +22,7 @@ from jaxsae._estimators.design_based import (
 from jaxsae._estimators.fay_herriot import fay_herriot
 from jaxsae._estimators.multiphase import multiphase
 from jaxsae._estimators.unit_models import logistic_mixed, synth_a, synth_b, unit_eblup
+from jaxsae._files.read import read_table
 from jaxsae._inputs.inventory import Inventory
 from jaxsae._inputs.population import Population
 from jaxsae._inputs.survey import Survey
@@ -62,12 +64,15 @@ __all__ = [
     "logistic_mixed",
     "logistic_synthetic",
     "multiphase",
+    "plots",
     "ratio_adjusted_synthetic",
     "ratio_synthetic",
+    "read_table",
     "regression_synthetic",
     "sensitivity",
     "simulate",
     "synth_a",
     "synth_b",
     "unit_eblup",
+    "using",
 ]

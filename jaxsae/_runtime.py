@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import itertools
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
@@ -109,15 +108,3 @@ def accumulate(step: Callable[[T, Any, Any], T], totals: T, count: int, chunk: i
             if time.perf_counter() - began < _SHORT_RUN:
                 run *= 4
     return totals
-
-
-def add_up(parts: Iterable[T]) -> T:
-    """Sum structures of device arrays, fetching each only once the next has been set going."""
-    total = pending = None
-    for part in itertools.chain(parts, [None]):
-        if pending is not None:
-            fetched = to_host(pending)
-            total = fetched if total is None else jax.tree.map(np.add, total, fetched)
-        pending = part
-    assert total is not None
-    return total

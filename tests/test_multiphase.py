@@ -12,7 +12,7 @@ from scipy.stats import t
 import jaxsae
 from benchmarks import small_sample
 from jaxsae import InputError, Inventory, Population, multiphase
-from jaxsae._estimators import inventory_inputs
+from jaxsae._estimators import inventory_batches
 
 FULL, REDUCED = ["height", "cover", "conifer"], "volume ~ height"
 MODEL = "volume ~ " + " + ".join(FULL)
@@ -194,7 +194,7 @@ def test_the_bootstrap_resamples_whole_clusters(plots):
 def test_batches_give_the_same_result(plots, monkeypatch):
     inventory = Inventory(plots, **KEYS, boundary_weights="inside")
     whole = multiphase(MODEL, inventory, reduced=REDUCED).to_frame()
-    monkeypatch.setattr(inventory_inputs, "BATCH", 128)
+    monkeypatch.setattr(inventory_batches, "BATCH", 128)
     pd.testing.assert_frame_equal(
         multiphase(MODEL, inventory, reduced=REDUCED).to_frame(), whole, rtol=1e-10
     )

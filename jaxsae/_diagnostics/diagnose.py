@@ -61,6 +61,23 @@ class Diagnostics:
     bic: float | None
     pairs: pd.DataFrame
 
+    def to_frame(self) -> pd.DataFrame:
+        """One row a test, with its statistic and p-value."""
+        tests = {
+            "goodness of fit": self.goodness_of_fit,
+            "regression of direct on model": self.regression,
+        }
+        rows = {
+            name: (test.statistic, test.p_value) for name, test in tests.items() if test is not None
+        }
+        rows |= {
+            f"normality of {row.Index}": (row.statistic, row.p_value)
+            for row in self.normality.itertuples()
+        }
+        return pd.DataFrame(
+            list(rows.values()), pd.Index(list(rows), name="test"), ["statistic", "p_value"]
+        )
+
     def __repr__(self) -> str:
         return "\n\n".join(["\n".join(self._lines()), *self._tables()])
 
@@ -97,6 +114,17 @@ def diagnose(result: Result, direct: Result | None = None) -> Diagnostics:
         result: What to check.
         direct: The direct estimates; by default those from the result's own data.
     """
+    pairs = direct_pairs(result, direct).dropna()
+    pairs = pairs[pairs["direct_se"] > 0]
+    fit = result.fit
+    tests = _goodness_of_fit(pairs), _regression(pairs)
+    return Diagnostics(
+        *tests, _normality(result), fit.to_frame(result.level), fit.aic, fit.bic, pairs
+    )
+
+
+def direct_pairs(result: Result, direct: Result | None) -> pd.DataFrame:
+    """Each domain's direct and model estimate, with their standard errors."""
     instance("result", result, Result, "Give the result of an estimator.")
     if direct is None:
         with configured():
@@ -104,15 +132,8 @@ def diagnose(result: Result, direct: Result | None = None) -> Diagnostics:
     else:
         instance("direct", direct, Result, "Give the result of jaxsae.direct.")
         own = align_with(result._table.index, direct, result.target, ("the result", "direct"))
-    table = result._table
     pairs = pd.DataFrame({"direct": own["estimate"], "direct_se": own["se"]})
-    pairs = pairs.assign(model=table["estimate"], model_se=table["se"]).dropna()
-    pairs = pairs[pairs["direct_se"] > 0]
-    fit = result.fit
-    tests = _goodness_of_fit(pairs), _regression(pairs)
-    return Diagnostics(
-        *tests, _normality(result), fit.to_frame(result.level), fit.aic, fit.bic, pairs
-    )
+    return pairs.assign(model=result._table["estimate"], model_se=result._table["se"])
 
 
 def _goodness_of_fit(pairs: pd.DataFrame) -> GoodnessOfFit | None:
@@ -145,9 +166,8 @@ def _regression(pairs: pd.DataFrame) -> BiasRegression | None:
     )
 
 
-def _normality(result: Result) -> pd.DataFrame:
-    from scipy import stats
-
+def standardized(result: Result) -> dict[str, pd.Series]:
+    """The residuals and effects that should be standard normal, as far as the result has any."""
     samples = {}
     with contextlib.suppress(InputError):
         residuals = result.residuals()
@@ -158,10 +178,19 @@ def _normality(result: Result) -> pd.DataFrame:
         effects = result.effects()["standardized"]
         if not effects.equals(residuals["standardized"]):
             samples["effects"] = effects
+    return {
+        name: values
+        for name, values in samples.items()
+        if len(values) >= 3 and np.ptp(values) > 1e-9
+    }
+
+
+def _normality(result: Result) -> pd.DataFrame:
+    from scipy import stats
+
     rows = {}
-    for name, values in samples.items():
-        if len(values) >= 3 and np.ptp(values) > 1e-9:
-            test = stats.shapiro if len(values) <= _SHAPIRO_LIMIT else stats.jarque_bera
-            rows[name] = (len(values), stats.skew(values), stats.kurtosis(values), *test(values))
+    for name, values in standardized(result).items():
+        test = stats.shapiro if len(values) <= _SHAPIRO_LIMIT else stats.jarque_bera
+        rows[name] = (len(values), stats.skew(values), stats.kurtosis(values), *test(values))
     columns = ["n", "skewness", "kurtosis", "statistic", "p_value"]
     return pd.DataFrame(list(rows.values()), list(rows), columns)

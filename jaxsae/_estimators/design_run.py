@@ -16,6 +16,7 @@ from jaxsae._estimators.options import DesignOptions
 from jaxsae._estimators.plans import plan_variance
 from jaxsae._inputs.binary import separation
 from jaxsae._inputs.collinearity import collinear
+from jaxsae._limits import refuse_beyond
 from jaxsae._results.fit import Fit
 from jaxsae._results.job import Job, residual_table
 from jaxsae._results.result import Result
@@ -41,6 +42,19 @@ class DesignJob(Job):
         self.plain = DesignTask(
             options.target, recipe.kernel, sized, inputs.sample, inputs.known, plan
         )
+        if recipe.covariates == "any" and inputs.encoder is not None:
+            rows = (
+                0 if plan.method == "linearization" or recipe.binary else len(plan.design.stratum)
+            )
+            rows = (
+                len(inputs.sample.y)
+                if recipe.binary and inputs.known.broad_area is not None
+                else rows
+            )
+            remedy = "Use fewer covariates, or linearization without broad areas."
+            refuse_beyond(
+                rows * (len(inputs.encoder.names) + 1) ** 2 / 2, "The cross-products", remedy
+            )
         self.design_mse = getattr(options, "mse", None) == "design"
         if self.design_mse and aligned.population._kind == "totals":
             aligned.population._require_size("The design MSE")

@@ -181,6 +181,8 @@ class FayHerriotJob(ModelJob):
             covariates = Population(table.frame, kind="means", domain=domain, size=size)
         self.known = self.population = covariates
         self.domains, table = covariates._domains, covariates._table
+        if covariates._stream is not None:  # Its first batch shows what the columns are.
+            table = next(covariates._stream.tables(covariates._stream.columns))
         self.parsed = Formula.parse(self.formula, table)
         sizes = covariates._sizes.sum(1)
         self.size = None if covariates._row_size is None else pad(sizes)

@@ -1,11 +1,8 @@
-"""Which inventory design the arguments describe, and the batches of plots that it needs."""
+"""Which inventory design the arguments describe."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,16 +11,14 @@ from jaxsae._errors import InputError, listing, show
 from jaxsae._inputs.align import match_domains
 from jaxsae._inputs.arguments import instance
 from jaxsae._inputs.columns import Table
-from jaxsae._inputs.formula import Encoder, Formula, Term, response_values, term_name, variables
-from jaxsae._inputs.inventory import FIELD, Inventory
-from jaxsae._inputs.known_totals import has_term, term_totals
+from jaxsae._inputs.formula import Encoder, Formula, Term, term_name, variables
+from jaxsae._inputs.inventory import Inventory
+from jaxsae._inputs.known_totals import covariate_totals, has_term
+from jaxsae._inputs.plot_sources import FIELD
 from jaxsae._inputs.population import Population
-from jaxsae._runtime import pad, pad_columns
-from jaxsae.core import Plots
-from jaxsae.core._variance.layout import Pairs, padded, pair_up
+from jaxsae.core._variance.layout import padded
 
-BATCH = 1 << 16
-_NAMES = {0: "plots of phase 0", 1: "plots of phase 1", FIELD: "field plots"}
+PHASE_NAMES = {0: "plots of phase 0", 1: "plots of phase 1", FIELD: "field plots"}
 
 
 @dataclass(frozen=True)
@@ -55,85 +50,6 @@ class Setup:
         """The padded number of areas, which is also the code of no area."""
         return padded(len(self.areas))
 
-    def rows(self, phase: int) -> np.ndarray:
-        """The rows of the plots that end in a phase, cluster by cluster."""
-        rows, cluster = np.flatnonzero(self.inventory._phase == phase), self.inventory._cluster
-        if cluster is None or (np.diff(cluster[rows]) >= 0).all():
-            return rows
-        return rows[np.argsort(cluster[rows], kind="stable")]
-
-    def batches(self, phase: int) -> Iterator[tuple[Plots, Pairs | None]]:
-        """A phase's plots in batches of whole clusters, all of one length."""
-        rows, cluster = self.rows(phase), self.inventory._cluster
-        length, first = min(padded(len(rows)), max(BATCH, 2 * self.n_areas)), 0
-        codes = None if cluster is None else cluster[rows]
-        while first < len(rows):
-            stop = first + length
-            if codes is not None and stop < len(rows):
-                stop = int(np.searchsorted(codes, codes[stop]))
-                stop = stop if stop > first else int(np.searchsorted(codes, codes[first], "right"))
-            yield self.plots(phase, rows[first:stop], max(length, padded(len(rows[first:stop]))))
-            first = stop
-
-    def plots(self, phase: int, rows: np.ndarray, length: int) -> tuple[Plots, Pairs | None]:
-        """Some rows as padded arrays."""
-        inventory = self.inventory
-        table = Table(self._covariates[phase].take(rows), _NAMES[phase])
-        area = np.zeros(len(rows), int) if inventory._area is None else inventory._area[rows]
-        cluster, boundary = (
-            None if values is None else values[rows]
-            for values in (inventory._cluster, inventory._boundary)
-        )
-        return self.pack(phase, table, self.position[area], cluster, boundary, length)
-
-    def pack(
-        self,
-        phase: int,
-        table: Table,
-        area: np.ndarray,
-        cluster: np.ndarray | None,
-        boundary: np.ndarray | None,
-        length: int,
-    ) -> tuple[Plots, Pairs | None]:
-        """Plots that lie cluster by cluster, as padded arrays with their (cluster, area) pairs."""
-        x, reduced = (
-            None if encoder is None else pad_columns(encoder.encode(table)[1:], length)
-            for encoder in (self.full if phase else None, self.reduced)
-        )
-        plots = Plots(
-            pad(area, self.n_areas, length),
-            x,
-            reduced,
-            boundary=None if boundary is None else pad(boundary, 0, length),
-            mask=pad(np.ones(len(area), bool), False, length),
-        )
-        if cluster is None:
-            return plots, None
-        number = np.cumsum(np.append(False, cluster[1:] != cluster[:-1]), dtype=np.int32)
-        pairs: Any = pair_up(number, area, len(area), self.n_areas + 1)
-        # Room for the same few numbers of pairs whatever the batch, so that batches share code.
-        count = next(length // k for k in (4, 2, 1) if k == 1 or length // k > pairs.index.max())
-        row = np.where(pairs.row < len(area), pairs.row, count)
-        row, column = (pad(v[:count], fill, count) for v, fill in ((row, count), (pairs.column, 0)))
-        index = pad(pairs.index, count, length)
-        pairs = Pairs(index, row, column, count, pairs.n_columns, pairs.n_columns)
-        return plots._replace(cluster=pad(number, 0, length)), pairs
-
-    @cached_property
-    def _covariates(self) -> dict[int, pd.DataFrame]:
-        table, reduced = self.inventory._table, () if self.reduced is None else self.reduced.terms
-        full = table.frame[variables(self.full.terms, table)]
-        return {0: table.frame[variables(reduced, table)], 1: full, FIELD: full}
-
-    def whole_phase(self, phase: int) -> tuple[Plots, Pairs | None]:
-        rows = self.rows(phase)
-        return self.plots(phase, rows, padded(len(rows)))
-
-    def response(self, term: Term) -> Any:
-        """A response, for the field plots in the order of `whole_phase`."""
-        frame = self.inventory._table.frame[variables([term], self.field)]
-        return pad(response_values(term, Table(frame.take(self.rows(FIELD)), self.field.name)))
-
 
 def set_up(
     text: str,
@@ -151,7 +67,9 @@ def set_up(
     if terms[0]:
         raise InputError(f"{show(text)} has no intercept, which these estimators need.")
     names = variables([*formula.responses, *terms], inventory._table)
-    field = Table(inventory._table.select(inventory._phase == FIELD, names).frame, _NAMES[FIELD])
+    field = Table(
+        inventory._table.select(inventory._phase == FIELD, names).frame, PHASE_NAMES[FIELD]
+    )
     for name in variables(formula.responses, field):
         remedy = "A plot that was not measured belongs in phase 1."
         field.refuse(field.column(name).isna().to_numpy(), name, "is missing", remedy)
@@ -253,8 +171,7 @@ def _known_means(population: Population, encoder: Encoder, inventory: Inventory)
     pooled = inventory._areas is None and len(population._domains) > 1
     if pooled or population._kind == "totals" or population._poststrata is not None:
         population._require_size("A mean from this table")
-    columns = [c.sum(1) for term in encoder.terms for c in term_totals(population, encoder, term)]
-    totals = np.column_stack(columns)
+    totals = covariate_totals(population, encoder).sum(1)
     if inventory._areas is None:
         totals = totals.sum(0, keepdims=True)
     if (empty := totals[:, 0] == 0).any():

@@ -2,29 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
+from jaxsae._compiled import Compiled
 from jaxsae._errors import InputError, counted
+from jaxsae._estimators.inventory_batches import Batcher
 from jaxsae._estimators.inventory_inputs import Setup
 from jaxsae._estimators.notes import BIAS_NOTE, failure_caution
 from jaxsae._inputs.collinearity import collinear
 from jaxsae._inputs.formula import Term, response_values, term_name
-from jaxsae._inputs.inventory import FIELD
+from jaxsae._inputs.plot_sources import FIELD
+from jaxsae._inputs.processes import exchange
 from jaxsae._results.fit import Fit
 from jaxsae._results.job import Job, residual_table
 from jaxsae._results.result import Result
 from jaxsae._results.table import build_table
-from jaxsae._runtime import add_up, pad, progress, random_key, to_host
+from jaxsae._runtime import pad, random_key, to_host
 from jaxsae._tasks.inventory import InventoryTask
+from jaxsae._tasks.phase_moments import from_arrays, reduce_batches, to_arrays
 from jaxsae.core import Plots, Status
 from jaxsae.core._inventory.moments import Phase
-from jaxsae.core._inventory.multiphase import from_moments, reduce_phase
+from jaxsae.core._inventory.multiphase import from_moments
 from jaxsae.core._inventory.plots import Columns, choose_scaling
 from jaxsae.core._inventory.point import Method
 from jaxsae.core._inventory.resampling import Phases
@@ -32,9 +34,8 @@ from jaxsae.core._variance.layout import Pairs
 
 _TERMS = {"synthetic": "synth", "small": "small", "extended": "extsynth"}
 
-_choose_scaling = jax.jit(choose_scaling)
-_reduce_phase = jax.jit(reduce_phase, static_argnums=3)
-_from_moments = jax.jit(from_moments, static_argnums=(5, 6))
+_choose_scaling = Compiled(choose_scaling)
+_from_moments = Compiled(from_moments, 5, 6)
 
 
 class InventoryOptions(NamedTuple):
@@ -58,17 +59,17 @@ class InventoryJob(Job):
             setup.formula.text,
             options.level,
         )
-        self.domains = setup.areas
+        self.domains, self.batcher = setup.areas, Batcher(setup)
         self.population = None if method.whole else setup.population
         self.known = None if setup.known is None else pad(setup.known)
         self.size = None if setup.size is None else pad(setup.size)
 
     @cached_property
     def _field(self) -> tuple[Plots, Pairs | None]:
-        return self.setup.whole_phase(FIELD)
+        return self.batcher.whole_phase(FIELD)
 
     def field(self, response: Term) -> Plots:
-        return self._field[0]._replace(y=self.setup.response(response))
+        return self._field[0]._replace(y=self.batcher.response(response))
 
     @cached_property
     def _moments(self) -> dict[int, Phase]:
@@ -80,20 +81,20 @@ class InventoryJob(Job):
         scaling = to_host(_choose_scaling(field)[0])
         scalings = {1: scaling, 0: scaling.select(Columns.of(field).leading)}
 
-        def reduced(phase: int) -> Iterator[Phase]:
-            for plots, pairs in setup.batches(phase):
-                yield _reduce_phase(
-                    plots._replace(cluster=None), pairs, scalings[phase], setup.n_areas
-                )
-                report(int(np.count_nonzero(plots.used)))
+        def local() -> dict[int, Phase]:
+            return reduce_batches(self.batcher.batches(), scalings, setup.n_areas)
 
-        with progress(int(setup.inventory._counts[list(setup.phases)].sum()), "plots") as report:
-            return {phase: add_up(reduced(phase)) for phase in setup.phases}
+        arguments = setup.inventory._arguments
+        if not arguments["distributed"]:
+            return local()
+        return from_arrays(exchange(lambda: to_arrays(local()), arguments["timeout"]))
 
     def phases(self, response: Term) -> Phases:
         """All plots at once, as replication needs them."""
         setup = self.setup
-        first, zero = (setup.whole_phase(k)[0] if k in setup.phases else None for k in (1, 0))
+        first, zero = (
+            self.batcher.whole_phase(k)[0] if k in setup.phases else None for k in (1, 0)
+        )
         return Phases(self.field(response), first, zero, self.known)
 
     def task_of(self, phases: Any, areas: Any) -> InventoryTask:

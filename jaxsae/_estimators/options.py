@@ -7,6 +7,7 @@ from typing import Any, Literal, TypedDict, get_args
 
 from jaxsae._errors import InputError, choose
 from jaxsae._inputs.arguments import number, whole_number
+from jaxsae._limits import MOST_REPLICATES
 from jaxsae.core._data import Target
 from jaxsae.core._models.common import Fitting
 from jaxsae.core._models.model import Mse
@@ -18,7 +19,7 @@ Variance = Literal["linearization", "jackknife", "bootstrap", "brr", "supplied"]
 def check_resampling(level: float, replicates: int, seed: int) -> None:
     """Check the arguments that every estimator has."""
     number("level", level, 0, 1)
-    whole_number("replicates", replicates, 2)
+    whole_number("replicates", replicates, 2, MOST_REPLICATES)
     whole_number("seed", seed, 0, 2**63 - 1)
 
 

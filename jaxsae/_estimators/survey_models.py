@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxsae._compiled import Compiled
 from jaxsae._errors import InputError, choose
 from jaxsae._estimators.model_run import ModelJob, mse_settings
 from jaxsae._estimators.options import ModelOptions
@@ -35,7 +36,7 @@ from jaxsae.core._variance.layout import padded
 
 _BATCH = 1 << 16  # Units at a time: few enough for the cache, and one program for any more.
 
-_absorb = jax.jit(nested_error.absorb)
+_absorb = Compiled(nested_error.absorb)
 
 
 class SurveyModelJob(ModelJob):

@@ -24,6 +24,7 @@ def population_cells(aligned: Aligned, encoder: Encoder) -> Cells:
     """The population's units, or rows of a table whose units all have the same covariates."""
     population = aligned.population
     population._require_size("A logistic model")
+    population._require_in_memory("A logistic model")
     if population._kind != "units":
         for name in variables(encoder.terms, aligned.table):
             if name not in population._table or not aligned.holds_for_rows(name):

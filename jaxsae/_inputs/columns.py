@@ -84,15 +84,20 @@ class Table:
     def _hint(self, column: Hashable) -> str:
         if column in self.frame.index.names:
             return "It is in the index: use reset_index()."
-        spellings = {str(name).lower(): name for name in self.frame.columns}
+        present = self.frame.attrs.get(
+            "columns", self.frame.columns
+        )  # A file's, if only some were read.
+        spellings = {str(name).lower(): name for name in present if name != column}
         close = difflib.get_close_matches(str(column).lower(), spellings, n=1)
         if close:
             return f"Did you mean {show(spellings[close[0]])}?"
-        return f"Its columns are {listing(self.frame.columns, 12)}."
+        return f"Its columns are {listing(present, 12)}."
 
     def rows(self, where: np.ndarray) -> str:
         """'2 rows (index 3, 8)'."""
-        return f"{counted(int(where.sum()), 'row')} (index {listing(self.frame.index[where])})"
+        index = self.frame.index
+        kind = index.name if index.name in ("line", "row") else "index"
+        return f"{counted(int(where.sum()), 'row')} ({kind} {listing(index[where])})"
 
     def refuse(self, where: np.ndarray, column: str, fault: str, remedy: str = "") -> None:
         """Raise if any row has a fault."""

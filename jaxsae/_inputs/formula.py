@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-import builtins
+import math
 import re
 import warnings
 from collections.abc import Iterator, Sequence
@@ -16,9 +16,24 @@ import pandas as pd
 
 from jaxsae._errors import InputError, listing, show
 from jaxsae._inputs.columns import Table
+from jaxsae._inputs.formula_syntax import refuse_huge, too_many_columns
 from jaxsae._inputs.labels import match
+from jaxsae._limits import MOST_COLUMNS, refuse_beyond
 
 INTERCEPT = "Intercept"
+_NO_COLUMNS = {
+    "np",
+    "contr",
+    "Treatment",
+    "Poly",
+    "Sum",
+    "Helmert",
+    "Diff",
+    "float",
+    "int",
+    "str",
+    "bool",
+}
 _PLAIN = re.compile(r"{0}(~{0}(\+{0})*)?".format(r"\s*[A-Za-z_]\w*\s*"))
 _QUOTED = re.compile(r"""`([^`]*)`|\bQ\(\s*(?:'([^']*)'|"([^"]*)")\s*\)""")
 
@@ -34,17 +49,11 @@ class Factor:
         """The columns that it reads. Names of functions are not among them."""
         if self.is_column:
             return [self.text]
-        from formulaic.transforms import TRANSFORMS
-
         quoted = ["".join(groups) for groups in _QUOTED.findall(self.text)]
         nodes = list(ast.walk(ast.parse(_QUOTED.sub("0", self.text).strip(), mode="eval")))
         called = [node.func for node in nodes if isinstance(node, ast.Call)]
         names = [node.id for node in nodes if isinstance(node, ast.Name) and node not in called]
-        return quoted + [
-            name
-            for name in names
-            if name in table or not (name in TRANSFORMS or hasattr(builtins, name))
-        ]
+        return quoted + [name for name in names if name in table or name not in _NO_COLUMNS]
 
 
 Term = tuple[Factor, ...]  # A product of factors. The intercept has none.
@@ -77,6 +86,7 @@ class Formula:
             raise InputError(f"The formula must be text such as 'y ~ x', not {show(text)}.")
         if text in table:
             return cls(text, ((Factor(text, True),),), ((),))
+        refuse_huge(text)
         if _PLAIN.fullmatch(text):  # Spares the commonest formulas the import of formulaic.
             response, *names = re.findall(r"\w+", text)
             listed = [(Factor(name, True),) for name in dict.fromkeys(names)]
@@ -161,6 +171,7 @@ class Encoder:
         self.terms, self.source = tuple(terms), table
         self._numeric = {name: table.is_numeric(name) for name in variables(terms, table)}
         self._text = " + ".join(term_name(term) for term in terms)
+        self._refuse_too_wide()
         self._spec: Any = None
         self.categories: dict[Factor, list[Any]] = {}
         if all(len(t) < 2 and all(f.is_column and self._numeric[f.text] for f in t) for t in terms):
@@ -180,6 +191,8 @@ class Encoder:
             if "categories" in state:
                 self.categories[factor] = list(state["categories"])
         self._refuse_single_levels()
+        if len(self.names) > MOST_COLUMNS:
+            raise too_many_columns(self._text)
         self.columns = _checked_columns(matrix, self.names, table)
 
     def encode(self, table: Table, terms: Sequence[Term] | None = None) -> list[np.ndarray]:
@@ -211,6 +224,28 @@ class Encoder:
                 codes, labels = table.labels(name)
                 columns[name] = pd.Categorical.from_codes(codes, list(labels))
         return pd.DataFrame(columns, index=pd.RangeIndex(len(table)))
+
+    def _refuse_too_wide(self) -> None:
+        """Count the covariates, at least, from the numbers of categories, before any is made."""
+        levels = {}
+        for factor in {factor for term in self.terms for factor in term}:
+            names = factor.variables(self.source)
+            coded = len(names) == 1 and re.match(rf"C\(`?{re.escape(names[0])}`?[,)]", factor.text)
+            if coded or (factor.is_column and not self._numeric[factor.text]):
+                levels[factor] = self.source.column(names[0]).nunique()
+            elif factor.text.startswith("C(") and not re.search("[<>=]", factor.text):
+                levels[factor] = (
+                    len(self.source.frame[names].drop_duplicates()) if "/" not in factor.text else 2
+                )
+        width = sum(math.prod(max(levels.get(f, 2) - 1, 1) for f in term) for term in self.terms)
+        if width > MOST_COLUMNS:
+            widest = max(levels, key=levels.__getitem__, default=None)
+            detail = (
+                widest
+                and f"{show(widest.text)} has {levels[widest]:,} categories. Merge some, or leave it out."
+            )
+            raise too_many_columns(self._text, detail or "")
+        refuse_beyond(width * len(self.source), "The covariates", "Use fewer of them.")
 
     def _refuse_single_levels(self) -> None:
         for term, span in self.spans.items():

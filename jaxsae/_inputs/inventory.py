@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import os
+from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from jaxsae._errors import InputError, choose, listing, show
+from jaxsae._errors import InputError, choose, show
+from jaxsae._inputs.arguments import number
 from jaxsae._inputs.columns import Table
 from jaxsae._inputs.frozen import Frozen
-from jaxsae._inputs.phase_tables import join_phases
-
-FIELD = 2
+from jaxsae._inputs.labels import match
+from jaxsae._inputs.plot_sources import FIELD, PhaseStream, Sources, mixed_phases, open_sources
+from jaxsae._inputs.processes import Arrays, exchange
 
 
 class Inventory(Frozen):
@@ -21,6 +23,8 @@ class Inventory(Frozen):
 
     Args:
         frame: One row a plot; or a mapping from phase to table, such as `{1: lidar, 2: field}`.
+            In place of a table, a Parquet file or folder of any size is read in batches. A
+            cluster's plots must then be in consecutive rows.
         phase: The column with the last phase that each plot reached. Not for a mapping.
         domain: The column of areas. A plot with no label lies outside them all, and still serves
             the fit. None: the inventory is estimated as a whole.
@@ -31,6 +35,9 @@ class Inventory(Frozen):
             tables. Without it, each plot is only in the table of its last phase.
         unknown_domains: "raise" refuses an area that a population lacks. "keep" uses its plots in
             the fit, and gives it no row.
+        distributed: Each process of a `jax.distributed` job gives its own clusters, and all get the
+            result for the whole inventory. All must make the same calls, in the same order.
+        timeout: How many seconds a process waits for another before it gives up.
     """
 
     __module__ = "jaxsae"
@@ -38,6 +45,8 @@ class Inventory(Frozen):
     _table: Table
     _phase: np.ndarray
     _counts: np.ndarray  # Of the plots that end in each phase.
+    _elsewhere: np.ndarray  # Of those that are not in `_table`.
+    _streams: list[PhaseStream]
     _area: np.ndarray | None
     _areas: pd.Index | None
     _cluster: np.ndarray | None
@@ -45,7 +54,7 @@ class Inventory(Frozen):
 
     def __init__(
         self,
-        frame: pd.DataFrame | Mapping[Any, pd.DataFrame],
+        frame: pd.DataFrame | str | os.PathLike[str] | Mapping[Any, Any],
         phase: str | None = None,
         domain: str | None = None,
         cluster: str | None = None,
@@ -54,37 +63,37 @@ class Inventory(Frozen):
         phase_codes: Mapping[Any, int] | None = None,
         plot: str | None = None,
         unknown_domains: Literal["raise", "keep"] = "raise",
+        distributed: bool = False,
+        timeout: float = 600,
     ) -> None:
         arguments = {name: value for name, value in locals().items() if name != "self"}
         choose("unknown_domains", unknown_domains, ("raise", "keep"))
-        if isinstance(frame, Mapping):
-            frames = {
-                key: Table.snapshot(frame[key], f"table of phase {key}").frame for key in frame
-            }
-            phases = translate_phases(list(frames), phase_codes)
-            if phase is not None or len(set(phases)) < len(phases):
-                raise InputError("Give one table for each phase, and no phase= with them.")
-            _require_columns(frames, [] if plot else [domain, cluster, boundary_weights])
-            table, last = join_phases(dict(zip(phases, frames.values(), strict=True)), plot)
-            arguments["frame"] = frames
-        else:
-            if phase is None:
-                raise InputError(
-                    "Name the column of phases with phase=, or give one table a phase."
-                )
-            table = Table.snapshot(frame, "inventory")
-            codes, labels = table.labels(phase)
-            last, arguments["frame"] = translate_phases(labels, phase_codes)[codes], table.frame
+        number("timeout", timeout)
+
+        def local() -> Sources:
+            sources, arguments["frame"] = open_sources(frame, arguments)
+            sources.scan(domain, cluster)
+            return sources
+
+        sources = _shared(local, domain, timeout) if distributed else local()
+        table, last = sources.table, sources.phase
         if not (last == FIELD).any():
             raise InputError("No plot is in phase 2, the one measured in the field.")
         area, areas = (None, None) if domain is None else table.labels(domain, missing=True)
+        for labels in sources.areas if area is not None and areas is not None else ():
+            match(labels, areas, "area", ("plots in files", "plots in memory"))
+            wider = pd.Index(np.asarray(areas)).union(labels.unique()).sort_values().rename(domain)
+            area, areas = np.append(wider.get_indexer(np.asarray(areas)), -1)[area], wider
         if areas is not None and not len(areas):
             raise InputError(f"No plot has an area in {show(domain)}.")
         vars(self).update(
             _arguments=arguments,
             _table=table,
             _phase=last,
-            _counts=np.array([np.count_nonzero(last == k) for k in range(FIELD + 1)]),
+            _counts=np.array([np.count_nonzero(last == k) for k in range(FIELD + 1)])
+            + sources.elsewhere,
+            _elsewhere=sources.elsewhere,
+            _streams=sources.streams,
             _area=None if area is None else area.astype(np.int32),
             _areas=areas,
             _cluster=None if cluster is None else _clusters(table, cluster, last),
@@ -94,19 +103,20 @@ class Inventory(Frozen):
     def __repr__(self) -> str:
         phases = ", ".join(f"{n:,} ending in phase {k}" for k, n in enumerate(self._counts) if n)
         areas = "" if self._areas is None else f"; {len(self._areas):,} areas"
-        return f"Inventory({len(self._phase):,} plots: {phases}{areas})"
+        return f"Inventory({self._counts.sum():,} plots: {phases}{areas})"
 
 
-def translate_phases(labels: Any, codes: Mapping[Any, int] | None) -> np.ndarray:
-    """The phase that each label stands for."""
-    codes = {0: 0, 1: 1, 2: 2} if codes is None else codes
-    unknown = [label for label in labels if codes.get(label) not in (0, 1, 2)]
-    if unknown:
-        raise InputError(
-            f"Phase {listing(unknown)} is not known. Phases are 0, 1 and 2 (the field); map other "
-            "codes to these with phase_codes=."
-        )
-    return np.array([codes[label] for label in labels], np.int8)
+def _shared(local: Callable[[], Sources], domain: str | None, timeout: float) -> Sources:
+    """This process's plots, with what it needs of the others'."""
+    own: list[Sources] = []
+
+    def describe() -> Arrays:
+        own.append(local())
+        return own[0].as_arrays(domain)
+
+    parts = exchange(describe, timeout)
+    own[0].join(parts)
+    return own[0]
 
 
 def read_shares(table: Table, column: str) -> np.ndarray:
@@ -119,12 +129,6 @@ def read_shares(table: Table, column: str) -> np.ndarray:
     return shares
 
 
-def _require_columns(frames: Mapping[Any, pd.DataFrame], names: list[str | None]) -> None:
-    for key, frame in frames.items():
-        for name in filter(None, names):
-            Table(frame, f"table of phase {key}").column(name)
-
-
 def _clusters(table: Table, column: str, phase: np.ndarray) -> np.ndarray:
     codes, labels = table.labels(column)
     each = np.zeros(len(labels), phase.dtype)
@@ -133,11 +137,3 @@ def _clusters(table: Table, column: str, phase: np.ndarray) -> np.ndarray:
     if len(mixed):
         raise mixed_phases(labels[mixed])
     return codes.astype(np.int32)
-
-
-def mixed_phases(clusters: Any) -> InputError:
-    """The error for clusters whose plots end in different phases."""
-    return InputError(
-        f"Cluster {listing(clusters)} has plots in two phases. A cluster is sampled whole, so all "
-        "its plots must reach the same phase, and no two clusters may share a label."
-    )

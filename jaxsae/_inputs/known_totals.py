@@ -7,20 +7,38 @@ import re
 import numpy as np
 
 from jaxsae._errors import InputError, listing, show
-from jaxsae._inputs.columns import Table
-from jaxsae._inputs.formula import Encoder, Term, term_name, unseen_levels, variables
+from jaxsae._inputs.columns import Table, names_of
+from jaxsae._inputs.formula import INTERCEPT, Encoder, Term, term_name, unseen_levels, variables
+from jaxsae._inputs.labels import locate
 from jaxsae._inputs.population import Population
 
 
 def covariate_totals(population: Population, encoder: Encoder) -> np.ndarray:
     """Totals by domain, post-stratum and covariate. With no sizes, each row counts as one unit."""
+    if population._stream is not None:
+        return _streamed_totals(population, encoder)
     columns = [
-        column for term in encoder.terms for column in term_totals(population, encoder, term)
+        column for term in encoder.terms for column in _term_totals(population, encoder, term)
     ]
     return np.stack(columns, axis=-1)
 
 
-def term_totals(population: Population, encoder: Encoder, term: Term) -> list[np.ndarray]:
+def _streamed_totals(population: Population, encoder: Encoder) -> np.ndarray:
+    assert population._stream is not None
+    strata, shape = names_of(population._arguments["poststrata"]), population._sizes.shape
+    totals = np.zeros((len(encoder.names), shape[0] * shape[1]))
+    for table in population._stream.tables(
+        [population._domain, *strata, *variables(encoder.terms, encoder.source)]
+    ):
+        cell = locate(table, population._domain, population._domains)
+        if strata:
+            cell = cell * shape[1] + locate(table, strata, population._poststrata)
+        for total, name, column in zip(totals, encoder.names, encoder.encode(table), strict=True):
+            total += np.bincount(cell, None if name == INTERCEPT else column, len(total))
+    return totals.T.reshape(*shape, -1)
+
+
+def _term_totals(population: Population, encoder: Encoder, term: Term) -> list[np.ndarray]:
     """Totals by domain and post-stratum of each of a term's covariates."""
     if population._kind == "units":
         return [population._by_cell(column) for column in encoder.encode(population._table, [term])]
@@ -49,7 +67,8 @@ def has_term(population: Population, encoder: Encoder, term: Term) -> bool:
     """Whether the population has what it takes to give a term's totals."""
     table = population._table
     if population._kind == "units":
-        return all(name in table for name in variables([term], encoder.source))
+        present = table if population._stream is None else population._stream.columns
+        return all(name in present for name in variables([term], encoder.source))
     return _named_columns(table, encoder, term) is not None or is_linear(table, encoder, term)
 
 

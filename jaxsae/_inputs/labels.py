@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsae._errors import InputError, show
+from jaxsae._errors import InputError, listing, show
+from jaxsae._inputs.columns import Columns, Table
 
 
 def _spelling(label: Any) -> Any:
@@ -49,3 +50,16 @@ def extend(labels: pd.Index, known: pd.Index, positions: np.ndarray) -> tuple[np
     if not new.any():
         return positions, known
     return np.where(new, len(known) + np.cumsum(new) - 1, positions), known.append(labels[new])
+
+
+def locate(table: Table, columns: Columns, known: pd.Index | None) -> np.ndarray:
+    """The position among `known` of each row of a stream's batch; −1 for a missing label."""
+    codes, labels = table.labels(columns, missing=True)
+    assert known is not None
+    positions = known.get_indexer(labels if labels.nlevels > 1 else np.asarray(labels))
+    if (positions < 0).any():
+        raise InputError(
+            f"The {table.name} has changed since it was first read: it now has "
+            f"{listing(labels[positions < 0])}."
+        )
+    return np.append(positions, -1)[codes]

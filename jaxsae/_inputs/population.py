@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Literal
+import os
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pandas as pd
 from jaxsae._errors import InputError, listing, show
 from jaxsae._inputs.columns import Columns, Table, names_of
 from jaxsae._inputs.frozen import Frozen
+from jaxsae._inputs.stream import Stream, as_stream, count_rows
 
 Kind = Literal["totals", "means", "units"]
 
@@ -24,6 +26,7 @@ class Population(Frozen):
 
     _kind: Kind
     _table: Table
+    _stream: Stream | None
     _domain: str
     _domains: pd.Index
     _poststrata: pd.Index | None
@@ -34,7 +37,7 @@ class Population(Frozen):
 
     def __init__(
         self,
-        frame: pd.DataFrame,
+        frame: Any,
         *,
         kind: Kind,
         domain: str,
@@ -43,6 +46,11 @@ class Population(Frozen):
         broad_area: str | None = None,
     ) -> None:
         arguments = {name: value for name, value in locals().items() if name != "self"}
+        stream = as_stream(frame) if kind == "units" else None
+        if stream is not None:  # One row a cell is kept, and covariates are summed when asked for.
+            keys = list(dict.fromkeys([domain, *names_of(poststrata), *names_of(broad_area)]))
+            counts = count_rows(stream, keys)
+            frame, size = counts.reset_index(), counts.name
         table = Table.snapshot(frame, "population")
         table.column(domain)
         row_domain, domains = table.labels(domain)
@@ -65,7 +73,8 @@ class Population(Frozen):
                     f"{listing(domains[np.unique(row_domain[bad])])} of the population."
                 )
         vars(self).update(
-            _arguments=arguments | {"frame": table.frame},
+            _arguments=arguments if stream else arguments | {"frame": table.frame},
+            _stream=stream,
             _kind=kind,
             _table=table,
             _domain=domain,
@@ -117,13 +126,16 @@ class Population(Frozen):
     @classmethod
     def from_units(
         cls,
-        census: pd.DataFrame,
+        census: pd.DataFrame | str | os.PathLike[str],
         *,
         domain: str,
         poststrata: Columns | None = None,
         broad_area: str | None = None,
     ) -> Population:
-        """As `from_totals`, with one row a population unit. It serves any term of a formula."""
+        """As `from_totals`, with one row a population unit. It serves any term of a formula.
+
+        `census` may be a Parquet file or folder of any size, which is then read in batches.
+        """
         return cls(
             census, kind="units", domain=domain, poststrata=poststrata, broad_area=broad_area
         )
@@ -151,6 +163,12 @@ class Population(Frozen):
     def _sizes(self) -> np.ndarray:
         """Units by domain and post-stratum. If they are not known, each row counts as one."""
         return self._by_cell(np.ones(len(self._cell)) if self._row_size is None else self._row_size)
+
+    def _require_in_memory(self, purpose: str) -> None:
+        if self._stream is not None:
+            raise InputError(
+                f"{purpose} needs the population's units in memory. Read {self._stream} into a DataFrame."
+            )
 
     def _require_size(self, purpose: str) -> None:
         if self._row_size is None:

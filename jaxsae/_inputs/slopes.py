@@ -115,6 +115,7 @@ def population_slopes(
 ) -> PopulationSlopes | None:
     """The slopes for a column of a population, or None if it has no such column of numbers."""
     table, arguments = population._table, population._arguments
+    population._require_in_memory("A derivative with respect to its figures")
     keys = [population._domain, *names_of(arguments["poststrata"])]
     if name not in table or name in keys or not table.is_numeric(name):
         return None

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import html
+import os
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,11 +15,15 @@ import pandas as pd
 
 import jaxsae
 from jaxsae._errors import InputError
+from jaxsae._files.write import write_document
+from jaxsae._limits import refuse_beyond
 from jaxsae._results.fit import Fit
 from jaxsae._results.groups import code_groups
 from jaxsae._results.job import Job
+from jaxsae._results.record import document
 from jaxsae._runtime import configured
 
+CV_THRESHOLDS = (0.165, 0.333)
 _FORMAT = 1
 _SHOWN = ["estimate", "se", "cv", "ci_lower", "ci_upper", "n", "status"]
 _ROWS = 30
@@ -91,6 +97,9 @@ class Result:
 
         It is missing for a domain whose own variance is.
         """
+        refuse_beyond(
+            4 * len(self._table) ** 2, "The covariance", "Use aggregate for sums of domains."
+        )
         index, known = self._table.index, self._table["se"].notna().to_numpy()
         with configured():
             matrix = self._job.covariance()
@@ -121,6 +130,32 @@ class Result:
         """A mixed model's predicted effect in each sampled domain, with the residual behind it."""
         with configured():
             return self._job.effects()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a .csv, .tsv or .parquet table, or a .json or .xlsx file with the model and settings too.
+
+        The write is atomic, and refuses to replace a file that the result was read from.
+        """
+        write_document(document(self), Path(path))
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        cv_thresholds: tuple[float, float] = CV_THRESHOLDS,
+        geojson: Any = None,
+        key: str | None = None,
+    ) -> None:
+        """Write one self-contained HTML page with the estimates, their checks and their settings.
+
+        Args:
+            path: An .html file.
+            cv_thresholds: The CVs up to which an estimate is flagged reliable, and usable with caution.
+            geojson: The domains' polygons for a map, as in `plots.choropleth`, like `key`.
+        """
+        from jaxsae._report.page import report_result
+
+        report_result(self, Path(path), cv_thresholds, geojson, key)
 
     def summary(self) -> str:
         """The estimates and the fit, with the size of the input and the run time."""

@@ -208,9 +208,11 @@ def _phase_terms(job: InventoryJob) -> _Terms:
     phases = [0, 1, 2] if setup.known is None and setup.reduced is not None else phases
     ending = inventory._counts
     if inventory._cluster is not None:
-        ending = np.array(
-            [len(np.unique(inventory._cluster[inventory._phase == k])) for k in range(3)]
-        )
+        fields = [
+            job.batcher.whole_phase(k)[0].cluster if k in phases and ending[k] else None
+            for k in range(3)
+        ]
+        ending = np.array([0 if numbers is None else numbers.max() + 1 for numbers in fields])
     current = np.array([ending[k:].sum() for k in phases], float)
     terms = np.nan_to_num(task.out.detail.phase_variances[:, phases])
     terms = np.maximum(terms, 0) * (task.size[:, None] ** 2 if task.target == "total" else 1)

@@ -19,7 +19,7 @@ from jaxsae._estimators.survey_models import LogisticMixedJob, SurveyModelJob
 from jaxsae._inputs.align import Aligned
 from jaxsae._inputs.columns import Table
 from jaxsae._inputs.formula import Encoder, variables
-from jaxsae._inputs.inventory import FIELD
+from jaxsae._inputs.plot_sources import FIELD
 from jaxsae._inputs.slopes import (
     Move,
     PopulationSlopes,
@@ -196,7 +196,7 @@ def _(job: InventoryJob, name: str) -> Variable | None:
     for phase, plots in ((FIELD, phases.field), (1, phases.first), (0, phases.zero)):
         if plots is None:
             continue
-        rows, pairs = setup.rows(phase), []
+        rows, pairs = job.batcher.rows(phase), []
         for array, encoder in ((plots.x, setup.full), (plots.reduced, setup.reduced)):
             if (
                 array is not None

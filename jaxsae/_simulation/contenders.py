@@ -17,7 +17,8 @@ from jaxsae._estimators.entry import preparing
 from jaxsae._estimators.inventory_run import InventoryJob
 from jaxsae._inputs.columns import Table
 from jaxsae._inputs.formula import Formula, response_values, term_name
-from jaxsae._inputs.inventory import FIELD, Inventory
+from jaxsae._inputs.inventory import Inventory
+from jaxsae._inputs.plot_sources import FIELD
 from jaxsae._inputs.population import Population
 from jaxsae._inputs.survey import Survey
 from jaxsae._results.result import Result

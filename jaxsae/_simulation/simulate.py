@@ -10,11 +10,13 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
+from jaxsae._devices import memory_budget
 from jaxsae._errors import InputError, choose
 from jaxsae._estimators.options import check_resampling
 from jaxsae._inputs.arguments import whole_number
 from jaxsae._inputs.columns import Columns, Table
 from jaxsae._inputs.population import Population
+from jaxsae._limits import MOST_REPETITIONS
 from jaxsae._results.table import quantile
 from jaxsae._runtime import configured, random_key, to_host
 from jaxsae._simulation.contenders import Stage
@@ -24,7 +26,6 @@ from jaxsae._simulation.study import Study
 from jaxsae._tasks.repetitions import Experiment, run_repetitions
 from jaxsae.core._data import Target
 from jaxsae.core._simulation.scores import conclude
-from jaxsae.core._variance.replication import MEMORY
 
 _LOG = logging.getLogger("jaxsae")
 _MOST_DEGREES_OF_FREEDOM = 10_000  # Beyond these t is taken for normal.
@@ -70,7 +71,7 @@ def simulate(
     began = time.perf_counter()
     choose("target", target, get_args(Target))
     check_resampling(level, 2, seed)
-    whole_number("repetitions", repetitions, 2)
+    whole_number("repetitions", repetitions, 2, MOST_REPETITIONS)
     if chunk_size is not None:
         whole_number("chunk_size", chunk_size, 1, 1 << 16)
     _check_kinds(design, model, estimators)
@@ -91,7 +92,7 @@ def simulate(
         quantile(level, np.arange(_MOST_DEGREES_OF_FREEDOM)), quantile(level, None)
     )
     experiment = Experiment(sampler, generator, contenders, quantiles, random_key(seed))
-    scores = to_host(run_repetitions(experiment, int(repetitions), MEMORY, chunk_size))
+    scores = to_host(run_repetitions(experiment, int(repetitions), memory_budget(), chunk_size))
     tables = [
         _table(conclude(sums, repetitions, contender.task.error_name == "mse"), population._domains)
         for sums, contender in zip(scores, contenders, strict=True)

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 
+from jaxsae._compiled import Compiled
 from jaxsae._runtime import to_host
 from jaxsae._tasks.design import Rule, SurveyTask, failures
 from jaxsae._tasks.task import STATIC, Output, Task
@@ -16,10 +17,10 @@ from jaxsae.core._combine.benchmark import adjusted_covariance, adjusted_error
 from jaxsae.core._combine.joint import Adjustment, Benchmarks
 from jaxsae.core._numerics.arrays import library, per_unit, scaled, sum_by, take
 
-_adjusted_error = jax.jit(adjusted_error)
-_adjusted_covariance = jax.jit(adjusted_covariance)
-_take = jax.jit(take)
-_sum_by = jax.jit(sum_by, static_argnums=2)
+_adjusted_error = Compiled(adjusted_error)
+_adjusted_covariance = Compiled(adjusted_covariance)
+_take = Compiled(take)
+_sum_by = Compiled(sum_by, 2)
 
 
 @jax.tree_util.register_dataclass

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 
+from jaxsae._compiled import Compiled
 from jaxsae._runtime import to_host
 from jaxsae._tasks.design import DesignTask, Rule, SurveyTask, failures
 from jaxsae._tasks.task import STATIC, Output
@@ -16,8 +17,8 @@ from jaxsae.core._combine import composite
 from jaxsae.core._combine.joint import Mixture
 from jaxsae.core._numerics.arrays import library, per_unit, sum_by
 
-_squared_bias = jax.jit(composite.squared_bias)
-_common_weight = jax.jit(composite.common_weight)
+_squared_bias = Compiled(composite.squared_bias)
+_common_weight = Compiled(composite.common_weight)
 
 
 def mixture(direct: SurveyTask, synthetic: SurveyTask, weight: Any) -> Rule:
@@ -63,7 +64,7 @@ class DesignMseTask(SurveyTask):
         return out._replace(squared=out.squared + bias, df=df, columns=columns)
 
 
-@jax.jit
+@Compiled
 def _sample_size_weight(weights: Any, domain: Any, size: Any, delta: Any) -> Any:
     estimated = sum_by(weights, domain, len(size))
     return composite.sample_size_weight(estimated, size, delta)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxsae._compiled import Compiled
 from jaxsae._runtime import to_host
 from jaxsae._tasks.replicates import conclude, run_replicates
 from jaxsae._tasks.task import STATIC, Output, Task, take_units
@@ -22,11 +23,11 @@ from jaxsae.core._variance.estimates import DomainStatistic, Problem
 from jaxsae.core._variance.layout import lay_out
 from jaxsae.core._variance.schemes import Bootstrap, Brr, Scheme
 
-_linearized = jax.jit(estimates.linearized, static_argnums=(0, 2))
-_begin = jax.jit(estimates.begin, static_argnums=0)
-_begin_jointly = jax.jit(joint.begin, static_argnums=0)
-_replicated = jax.jit(estimates.replicated, static_argnums=0)
-_grouped = jax.jit(groups.grouped, static_argnums=0)
+_linearized = Compiled(estimates.linearized, 0, 2)
+_begin = Compiled(estimates.begin, 0)
+_begin_jointly = Compiled(joint.begin, 0)
+_replicated = Compiled(estimates.replicated, 0)
+_grouped = Compiled(groups.grouped, 0)
 
 
 @jax.tree_util.register_dataclass

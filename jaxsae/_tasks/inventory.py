@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsae._compiled import Compiled
 from jaxsae._runtime import is_traced, to_host
 from jaxsae._tasks.replicates import conclude, run_replicates
 from jaxsae._tasks.task import STATIC, Output, Task
@@ -21,12 +22,12 @@ from jaxsae.core._simulation.sampling import Draw
 from jaxsae.core._variance.replication import Spread
 from jaxsae.core._variance.schemes import Bootstrap, Taylor
 
-_from_plots = jax.jit(from_plots, static_argnums=(4, 5))
-_begin = jax.jit(resampling.begin, static_argnums=(0, 3))
-_with_replicates = jax.jit(resampling.with_replicates)
+_from_plots = Compiled(from_plots, 4, 5)
+_begin = Compiled(resampling.begin, 0, 3)
+_with_replicates = Compiled(resampling.with_replicates)
 
 
-@jax.jit
+@Compiled
 def _stretch(reported: Any, replicated: Any) -> Any:
     """The factors on replicates' deviations that give the reported variances."""
     return root(divide(known_part(reported), known_part(replicated)))

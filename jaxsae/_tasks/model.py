@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 
+from jaxsae._compiled import Compiled
 from jaxsae._runtime import to_host
 from jaxsae._tasks.replicates import run_refits
 from jaxsae._tasks.task import STATIC, Output, Task, take_units
@@ -22,10 +23,10 @@ from jaxsae.core._models.unit_level import UnitData
 from jaxsae.core._numerics.arrays import library
 from jaxsae.core._simulation.sampling import Draw
 
-_predict = jax.jit(models.predict, static_argnums=(0, 3, 5))
-_fit = jax.jit(lambda model, data, fitting: model.fit(data, fitting), static_argnums=0)
-_conclude = jax.jit(models.conclude, static_argnums=(0, 2))
-_covariance, _with_sums = jax.jit(SharedError.covariance), jax.jit(SharedError.with_sums)
+_predict = Compiled(models.predict, 0, 3, 5)
+_fit = Compiled(models.fit, 0)
+_conclude = Compiled(models.conclude, 0, 2)
+_covariance, _with_sums = Compiled(SharedError.covariance), Compiled(SharedError.with_sums)
 
 
 @jax.tree_util.register_dataclass

@@ -82,4 +82,4 @@ def run_repetitions(
     each = 8 * _LIVE_ARRAYS * max(_sizes(program))
     chunk = chunk or fitting_in(each, min(memory, _USEFUL_MEMORY))
     zeros = jax.tree.map(lambda shape: np.zeros(shape.shape), shapes)
-    return from_host(_advance, None, chunk, count, experiment, jax.device_put(zeros), "repetitions")
+    return from_host(_advance, None, chunk, count, experiment, zeros, "repetitions")

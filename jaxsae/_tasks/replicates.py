@@ -8,8 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxsae._runtime import accumulate, is_traced
+from jaxsae._compiled import Compiled
+from jaxsae._devices import AXIS, current_mesh, memory_budget, summed_over
+from jaxsae._runtime import accumulate, is_traced, to_host
 from jaxsae.core._models import model as refits
 from jaxsae.core._models.common import Fitting
 from jaxsae.core._models.model import Fitted, Model, RefitTally
@@ -17,7 +20,7 @@ from jaxsae.core._variance import replication
 from jaxsae.core._variance.replication import Replication, Statistic, Tally
 from jaxsae.core._variance.schemes import Scheme
 
-conclude = jax.jit(replication.conclude)
+conclude = Compiled(replication.conclude)
 
 
 def _replicates(statistic: Statistic, chunk: int, first: Any, count: Any, inputs: Any) -> Any:
@@ -29,14 +32,39 @@ def _refits(model: Model, chunk: int, first: Any, count: Any, inputs: Any) -> An
     return refits.advance(model, inputs[0], inputs[1], inputs[2], index, count)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
 def _run(
-    advance: Any, kind: Any, chunk: int, count: Any, inputs: Any, totals: Any, first: Any, stop: Any
+    advance: Any,
+    kind: Any,
+    chunk: int,
+    mesh: Any,
+    count: Any,
+    inputs: Any,
+    totals: Any,
+    first: Any,
+    stop: Any,
 ) -> Any:
-    def step(number: Any, totals: Any) -> Any:
-        return replication.add(totals, advance(kind, chunk, first + number * chunk, count, inputs))
+    """Add the chunks from `first` to `stop`. With a mesh, the devices take them in turn."""
+    stride = chunk * (1 if mesh is None else mesh.size)
 
-    return jax.lax.fori_loop(0, (stop - first - 1) // chunk + 1, step, totals)
+    def share(count: Any, inputs: Any, totals: Any, first: Any, stop: Any) -> Any:
+        own = first + (0 if mesh is None else chunk * jax.lax.axis_index(AXIS))
+
+        def step(number: Any, totals: Any) -> Any:
+            return replication.add(
+                totals, advance(kind, chunk, own + number * stride, count, inputs)
+            )
+
+        return jax.lax.fori_loop(0, (stop - first - 1) // stride + 1, step, totals)
+
+    if mesh is None:
+        return share(count, inputs, totals, first, stop)
+    zeros = jax.tree.map(jnp.zeros_like, totals)
+    return replication.add(
+        totals, summed_over(mesh, share, [False] * 5)(count, inputs, zeros, first, stop)
+    )
+
+
+_run_compiled = Compiled(_run, 0, 1, 2, 3)
 
 
 def from_host(
@@ -48,9 +76,15 @@ def from_host(
     zeros: Any,
     unit: str = "replicates",
 ) -> Any:
-    """Add up `advance(kind, chunk, first, count, inputs)` over chunks, with progress."""
-    step = partial(_run, advance, kind, chunk, np.int32(count), jax.device_put(inputs))
-    return accumulate(step, zeros, count, chunk, unit)
+    """Add up `advance(kind, chunk, first, count, inputs)` over chunks and devices, with progress."""
+    mesh = current_mesh()
+    devices = 1 if mesh is None else mesh.size
+    if mesh is not None:  # Smaller chunks, if that is what it takes to give every device work.
+        chunk = min(chunk, 1 << max((count // devices).bit_length() - 1, 0))
+    place = None if mesh is None else NamedSharding(mesh, PartitionSpec())
+    inputs, zeros = jax.device_put((inputs, zeros), place)
+    step = partial(_run_compiled, advance, kind, chunk, mesh, np.int32(count), inputs)
+    return to_host(accumulate(step, zeros, count, chunk * devices, unit))
 
 
 def run_replicates(
@@ -59,7 +93,7 @@ def run_replicates(
     """The totals of `count` replicates."""
     if is_traced((state, scheme)):
         return replication.replicate(statistic, scheme, state, zeros, count)
-    chunk = replication.chunk_size(statistic, scheme, state, replication.MEMORY)
+    chunk = replication.chunk_size(statistic, scheme, state, memory_budget())
     return from_host(_replicates, statistic, chunk, count, (scheme, state), zeros)
 
 
@@ -68,6 +102,6 @@ def run_refits(model: Model, fitted: Fitted, fitting: Fitting, key: Any, count: 
     if is_traced((fitted, key)):
         return refits.refit_all(model, fitted, fitting, key, count)
     zeros = np.zeros(fitted.leading.shape), np.zeros((), np.int32)
-    totals: Any = RefitTally(*jax.device_put((zeros[0], zeros[0], zeros[1], zeros[1])))
-    chunk = refits.chunk_size(model, fitted)
+    totals: Any = RefitTally._make((zeros[0], zeros[0], zeros[1], zeros[1]))
+    chunk = refits.chunk_size(model, fitted, memory_budget())
     return from_host(_refits, model, chunk, count, (fitted.state, fitting, key), totals)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxsae._compiled import Compiled
 from jaxsae._runtime import to_host
 from jaxsae.core._numerics.arrays import library, sum_by
 from jaxsae.core._simulation.sampling import Draw
@@ -36,7 +37,7 @@ class Output(NamedTuple):
     detail: Any = None
 
 
-@jax.jit
+@Compiled
 def _with_sums(covariance: Any, weights: Any, groups: Any) -> Any:
     weighted = library(covariance).where(weights[:, None] == 0, 0, covariance * weights[:, None])
     sums = sum_by(weighted, groups, len(groups))

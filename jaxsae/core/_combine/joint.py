@@ -19,7 +19,7 @@ from jaxsae.core._data import Known, Target
 from jaxsae.core._design.estimator import Estimator
 from jaxsae.core._numerics.arrays import per_unit, sum_by
 from jaxsae.core._variance import replication
-from jaxsae.core._variance.estimates import Problem
+from jaxsae.core._variance.estimates import Problem, psu_sums
 from jaxsae.core._variance.replication import Replication, Statistic, Tally
 from jaxsae.core._variance.schemes import Scheme
 
@@ -115,10 +115,12 @@ def begin(
     statistic: JointStatistic, scheme: Scheme, problems: Sequence[Problem], settings: Any
 ) -> tuple[Replication, tuple[Tally, ...]]:
     """Set up the replication of estimators whose problems share one design."""
-    terms, layouts, parts = [], [], []  # type: ignore[var-annotated]
-    for estimator, (sample, known, _, layout) in zip(statistic.estimators, problems, strict=True):
-        parts.append((known, estimator.prepare(sample, known)))
-        terms += estimator.weighted_moments(sample, parts[-1][1])
-        layouts += [layout[level] for level in estimator.levels]
+    sums: list[Array] = []
+    layouts: list[Any] = []
+    parts = []
+    for estimator, problem in zip(statistic.estimators, problems, strict=True):
+        parts.append((problem.known, estimator.prepare(problem.sample, problem.known)))
+        own, where = psu_sums(estimator, problem, parts[-1][1])
+        sums, layouts = [*sums, *own], [*layouts, *where]
     context = Context(tuple(parts), settings)
-    return replication.begin(statistic, scheme, terms, layouts, problems[0].design, context)
+    return replication.begin(statistic, scheme, sums, layouts, problems[0].design, context)

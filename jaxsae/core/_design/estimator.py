@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, NamedTuple
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsae.core._data import Known, Sample, Target
-from jaxsae.core._numerics.arrays import divide, floating, sum_by
+from jaxsae.core._numerics.arrays import block_rows, divide, floating, fold_blocks
 from jaxsae.core._status import Status, flag, has
 
 # What a table of sums is grouped by. "poststratum" is within broad area, "cell" within domain.
@@ -112,18 +113,36 @@ class Estimator(ABC):
             estimate, jnp.where(has(parameters.status, UNDEFINED), jnp.nan, coefficients), status
         )
 
-    def sum_moments(self, terms: Sums, sample: Sample, known: Known) -> Sums:
-        """Add up weighted terms, each at its level."""
-        return tuple(
-            sum_by(values, *grouping(level, sample, known))
-            for level, values in zip(self.levels, terms, strict=True)
+    def widths(self, sample: Sample, context: Any) -> list[int]:
+        """How many terms a unit has at each level."""
+        return [terms.shape[1] for terms in jax.eval_shape(self.moments, sample, context)]
+
+    def add_up(self, sample: Sample, context: Any, groups: Sequence[tuple[Array, int]]) -> Sums:
+        """Sum the weighted terms of each level by (codes, count), a block of units at a time."""
+
+        def add(sums: Sums, units: Sample, codes: list[Array]) -> Sums:
+            parts = zip(sums, codes, self.weighted_moments(units, context), strict=True)
+            return tuple(total.at[group].add(terms, mode="drop") for total, group, terms in parts)
+
+        widths, dtype = self.widths(sample, context), jnp.result_type(sample.y, sample.weights, 1.0)
+        zeros = tuple(
+            jnp.zeros((count, k), dtype) for (_, count), k in zip(groups, widths, strict=True)
+        )
+        return fold_blocks(
+            add, zeros, (sample, [codes for codes, _ in groups]), block_rows(sum(widths))
+        )
+
+    def sum_moments(self, sample: Sample, known: Known, context: Any) -> Sums:
+        """The sums of every level."""
+        return self.add_up(
+            sample, context, [grouping(level, sample, known) for level in self.levels]
         )
 
     @partial(jax.jit, static_argnames=("self", "target"))
     def __call__(self, sample: Sample, known: Known, *, target: Target = "mean") -> PointEstimate:
         """Estimate every domain's mean or total."""
         context = self.prepare(sample, known)
-        sums = self.sum_moments(self.weighted_moments(sample, context), sample, known)
+        sums = self.sum_moments(sample, known, context)
         point = self.finish(sums, known, context, target)
         valid = codes_valid(sample, known)
         return PointEstimate(

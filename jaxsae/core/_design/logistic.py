@@ -36,7 +36,7 @@ class LogisticSynthetic(Estimator):
         return basis, data, fit_logistic(*lax.stop_gradient((data, sample.weights, zeros)))[0]
 
     def moments(self, sample: Sample, context: Context) -> Sums:
-        return (jnp.ones_like(context[1].y)[:, None],)
+        return (jnp.ones_like(floating(sample.y))[:, None],)
 
     def fit(self, pooled: Sums, known: Known, context: Context) -> Parameters:
         beta, status = fit_logistic(context[1], pooled[0][:, 0], context[2])

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxsae.core._data import Known, Sample
 from jaxsae.core._design.estimator import Estimator, Level, Parameters, Sums
-from jaxsae.core._numerics.arrays import floating
+from jaxsae.core._numerics.arrays import divide, floating
 from jaxsae.core._numerics.basis import Basis, choose_basis
 from jaxsae.core._numerics.linalg import invert, packed_products, unpack
 from jaxsae.core._status import Status, flag
@@ -23,7 +23,7 @@ def _solve(matrices: Array, right: Array) -> Parameters:
 
 def _per_variance(terms: Array, sample: Sample) -> Array:
     factors = sample.variance_factors
-    return terms if factors is None else terms / factors[:, None]
+    return terms if factors is None else divide(terms, factors[:, None])
 
 
 def _linear(parameters: Parameters, rows: Array, known: Known) -> tuple[Array, Array]:

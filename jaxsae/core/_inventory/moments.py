@@ -54,6 +54,16 @@ class Phase(NamedTuple):
     normal: Normal | None
     clusters: Array
 
+    @classmethod
+    def from_leaves(cls, leaves: list[Any]) -> Phase:
+        """The moments whose arrays, in order, are `leaves`."""
+        return cls(
+            leaves[0],
+            Scatter(*leaves[1:4]),
+            Normal(*leaves[4:7]) if leaves[5:] else None,
+            leaves[-1],
+        )
+
 
 def auxiliary_terms(parts: Parts, width: int) -> Array:
     """Each part's terms of `Phase.sums`, for the first `width` columns."""

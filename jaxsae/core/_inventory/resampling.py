@@ -118,7 +118,8 @@ def begin(
     layouts = [overall] + [by_area[k] for _, k in tables]
     sampled = sum_by(sets[0].plots, sets[0].area, n_areas) > 0
     context = Context(y, scale_known(phases.known, field), sampled, combination)
-    return replication.begin(statistic, scheme, terms, layouts, design, context)
+    sums = [layout.psus.total(values) for layout, values in zip(layouts, terms, strict=True)]
+    return replication.begin(statistic, scheme, sums, layouts, design, context)
 
 
 def _design(sets: list[Parts]) -> tuple[Design, list[Array]]:

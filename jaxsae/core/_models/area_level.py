@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxsae.core._models.common import Fitting, ModelFit, Regression, regress
 from jaxsae.core._numerics.arrays import divide, floating
 from jaxsae.core._numerics.basis import Basis, choose_basis
-from jaxsae.core._numerics.linalg import packed_products, unpack
+from jaxsae.core._numerics.linalg import weighted_products
 from jaxsae.core._numerics.solver import minimise
 from jaxsae.core._status import Status, flag
 
@@ -76,7 +76,7 @@ def profile(sigma2_u: Array, areas: Areas) -> Regression:
     """Generalised least squares at a given σ²_u."""
     weights = areas.weights(sigma2_u)
     fitted = regress(
-        unpack(weights @ packed_products(areas.x)), (weights * areas.y) @ areas.x, weights.sum()
+        weighted_products(weights, areas.x), (weights * areas.y) @ areas.x, weights.sum()
     )
     # Summing squared residuals avoids cancellation when the covariates explain nearly all.
     return fitted._replace(residual_sum=weights @ (areas.y - areas.x @ fitted.coefficients) ** 2)

@@ -75,11 +75,16 @@ class Model(ABC):
 
     def workspace(self, fitted: Fitted) -> int:
         """About how many numbers one refit takes."""
-        return 16 * (len(fitted.leading) + fitted.prediction.fit.covariance.size)
+        p = len(fitted.prediction.fit.covariance)
+        return (16 + p * (p > 12)) * len(fitted.leading) + 16 * p * p
 
     def present(self, prediction: Prediction, state: Any) -> Prediction:
         """The prediction on the scale of the data, once its MSE is final."""
         return prediction
+
+
+def fit(model: Model, data: Any, fitting: Fitting) -> Fitted:
+    return model.fit(data, fitting)
 
 
 def chunk_size(model: Model, fitted: Fitted, memory: int = _MEMORY) -> int:

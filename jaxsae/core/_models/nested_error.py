@@ -20,7 +20,12 @@ from jax.typing import ArrayLike
 from jaxsae.core._models.common import Fitting, ModelFit, Regression, regress
 from jaxsae.core._numerics.arrays import divide, floating, sum_by
 from jaxsae.core._numerics.basis import Basis, choose_basis
-from jaxsae.core._numerics.linalg import cholesky, packed_products, pivot_tolerance, unpack
+from jaxsae.core._numerics.linalg import (
+    cholesky,
+    packed_products,
+    pivot_tolerance,
+    weighted_products,
+)
 from jaxsae.core._numerics.solver import TOLERANCE, Stopping, minimise
 from jaxsae.core._status import Status, flag
 
@@ -154,9 +159,7 @@ def profile(ratio: Array, statistics: Statistics) -> Regression:
     """Generalised least squares at λ = `ratio`."""
     n, x, y, xx, xy, yy = statistics
     weights = n / (1 + n * ratio)
-    return regress(
-        xx + unpack(weights @ packed_products(x)), xy + (weights * y) @ x, yy + weights @ y**2
-    )
+    return regress(xx + weighted_products(weights, x), xy + (weights * y) @ x, yy + weights @ y**2)
 
 
 def _freedom(statistics: Statistics, method: str) -> Array:

@@ -52,22 +52,37 @@ def negligible(variance: Array, estimate: Array) -> Array:
     return variance <= (float(jnp.finfo(variance.dtype).eps) ** 0.8 * estimate) ** 2
 
 
-def fold_blocks(step: Callable[..., T], carry: T, arrays: tuple[Array, ...], rows: int) -> T:
-    """Fold `step(carry, *blocks)` over blocks of `rows` rows, so that temporaries stay in cache.
+def scan_blocks(
+    step: Callable[..., tuple[T, Any]], carry: T, arrays: tuple[Any, ...], rows: int
+) -> tuple[T, Any]:
+    """Scan `step(carry, *blocks)` over blocks of `rows` rows, so that temporaries stay small.
 
-    The last block is filled up with zeros.
+    The last block is filled up with zeros, whose outputs are cut off again.
     """
-    length = len(arrays[0])
+    length = len(jax.tree.leaves(arrays)[0])
     if length <= rows:
         return step(carry, *arrays)
-    spare = -length % rows
-    blocks = tuple(
-        jnp.pad(array, [(0, spare)] + [(0, 0)] * (array.ndim - 1)).reshape(
-            -1, rows, *array.shape[1:]
-        )
-        for array in arrays
+
+    def split(array: Array) -> Array:
+        spare = [(0, -length % rows)] + [(0, 0)] * (array.ndim - 1)
+        return jnp.pad(array, spare).reshape(-1, rows, *array.shape[1:])
+
+    carry, outputs = jax.lax.scan(
+        lambda c, block: step(c, *block), carry, jax.tree.map(split, arrays)
     )
-    return jax.lax.scan(lambda carry, block: (step(carry, *block), None), carry, blocks)[0]
+    return carry, jax.tree.map(
+        lambda v: v.reshape(v.shape[0] * rows, *v.shape[2:])[:length], outputs
+    )
+
+
+def fold_blocks(step: Callable[..., T], carry: T, arrays: tuple[Any, ...], rows: int) -> T:
+    """The same for a step that only updates its carry."""
+    return scan_blocks(lambda *arguments: (step(*arguments), None), carry, arrays, rows)[0]
+
+
+def block_rows(width: int) -> int:
+    """How many rows of `width` numbers make a block that stays in cache."""
+    return 1 << max(((1 << 19) // max(width, 1)).bit_length() - 1, 6)
 
 
 def library(*arrays: Any) -> Any:

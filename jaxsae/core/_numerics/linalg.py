@@ -86,3 +86,10 @@ def unpack(packed: Array) -> Array:
     position = np.zeros((size, size), np.int32)
     position[np.triu_indices(size)] = np.arange(packed.shape[-1])
     return packed[..., np.maximum(position, position.T)]
+
+
+def weighted_products(weights: Array, rows: Array) -> Array:
+    """Σ w r r′. Narrow rows go through their products, which a batch of weights can share."""
+    if rows.shape[1] > 12:
+        return (rows.T * weights) @ rows
+    return unpack(weights @ packed_products(rows))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsae.core._numerics.arrays import sum_by
-from jaxsae.core._numerics.linalg import invert, packed_products, unpack
+from jaxsae.core._numerics.linalg import invert, packed_products, unpack, weighted_products
 from jaxsae.core._status import Status, flag
 
 _STEPS = 60
@@ -34,6 +34,12 @@ class Logistic(NamedTuple):
         if self.group is None:
             return (weights @ rows)[None]
         return sum_by(weights[:, None] * rows, self.group, n_groups)
+
+    def products(self, weights: Array, n_groups: int) -> Array:
+        """Σ w x x′ by group."""
+        if self.group is None:
+            return weighted_products(weights, self.x)[None]
+        return unpack(self.total(weights, packed_products(self.x), n_groups))
 
 
 def residual(y: Array, eta: Array) -> Array:
@@ -74,14 +80,14 @@ def fit_logistic(data: Logistic, weights: Array, start: Array) -> tuple[Array, A
 
 
 def _newton(data: Logistic, weights: Array, start: Array) -> tuple[Array, Array]:
-    count, products = len(start), packed_products(data.x)
+    count = len(start)
     eps = float(jnp.finfo(start.dtype).eps)
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         beta, move, best, status, done, steps = state
         eta = data.linear(beta + move)
         value = data.total(weights, loss(data.y, eta)[:, None], count)[:, 0]
-        inverse = jax.vmap(invert)(unpack(data.total(weights * information(eta), products, count)))
+        inverse = jax.vmap(invert)(data.products(weights * information(eta), count))
         slope = data.total(weights * residual(data.y, eta), data.x, count)
         newton = jnp.sum(inverse.matrix * slope[:, None, :], axis=-1)
         accept = (value <= best * (1 + 1000 * eps)) & ~done

@@ -115,16 +115,25 @@ def begin(
     statistic: DomainStatistic, scheme: Scheme, problem: Problem, groups: Array | None = None
 ) -> tuple[Replication, tuple[Tally, ...]]:
     """Set up the replication of an estimator."""
-    estimator, (sample, known, design, layouts) = statistic.estimator, problem
-    prepared = estimator.prepare(sample, known)
-    return replication.begin(
-        statistic,
-        scheme,
-        estimator.weighted_moments(sample, prepared),
-        [layouts[level] for level in estimator.levels],
-        design,
-        Context(known, prepared, groups),
+    prepared = statistic.estimator.prepare(problem.sample, problem.known)
+    sums, layouts = psu_sums(statistic.estimator, problem, prepared)
+    context = Context(problem.known, prepared, groups)
+    return replication.begin(statistic, scheme, sums, layouts, problem.design, context)
+
+
+def psu_sums(
+    estimator: Estimator, problem: Problem, prepared: Any
+) -> tuple[list[Array], list[Layout]]:
+    """Each level's sums by (PSU, group) pair, and its layout."""
+    layouts, units = (
+        [problem.layouts[level] for level in estimator.levels],
+        jnp.arange(len(problem.sample.y)),
     )
+    pairs = [
+        (units if each.psus.index is None else each.psus.index, len(each.psus.row))
+        for each in layouts
+    ]
+    return list(estimator.add_up(problem.sample, prepared, pairs)), layouts
 
 
 def linearized(estimator: Estimator, problem: Problem, target: Target) -> Estimates:

@@ -24,7 +24,7 @@ from jaxsae.core._design.estimator import (
     grouping,
     to_target,
 )
-from jaxsae.core._numerics.arrays import divide, sum_by, take
+from jaxsae.core._numerics.arrays import block_rows, divide, scan_blocks, sum_by, take
 from jaxsae.core._variance.layout import Layout
 
 
@@ -54,14 +54,7 @@ def influence(
     estimator: Estimator, sample: Sample, known: Known, context: Any, target: Target
 ) -> tuple[PointEstimate, Influence]:
     """The estimates, and how each unit moves them."""
-    terms = estimator.weighted_moments(sample, context)
-    sums, split = estimator.sum_moments(terms, sample, known), len(estimator.pooled)
-    groups = [grouping(level, sample, known)[0] for level in estimator.levels]
-    zeros = jnp.zeros(len(sample.y), sums[0].dtype)
-
-    def per_unit(gradients: Sums, first: int) -> Array:
-        parts = zip(gradients, groups[first:], terms[first:], strict=False)
-        return sum((jnp.sum(by[group] * values, axis=1) for by, group, values in parts), zeros)
+    sums, split = estimator.sum_moments(sample, known, context), len(estimator.pooled)
 
     def fit(pooled: Sums) -> tuple[Array, Array]:
         value, status = estimator.fit(pooled, known, context)
@@ -73,19 +66,30 @@ def influence(
 
     value, pull, status = jax.vjp(fit, sums[:split], has_aux=True)
     estimate, push = jax.vjp(predict, value, sums[split:])
-    local = per_unit(push(jnp.ones_like(estimate))[1], split)
+    own = push(jnp.ones_like(estimate))[1]
 
     # Broad areas are separate, so one derivative serves a parameter of all of them.
-    def along(direction: Array) -> tuple[Array, Array]:
+    def along(direction: Array) -> tuple[Sums, Array]:
         direction = jnp.broadcast_to(direction, value.shape)
         loading = jax.jvp(lambda value: predict(value, sums[split:]), (value,), (direction,))[1]
-        return per_unit(pull(direction)[0], 0), loading
+        return pull(direction)[0], loading
 
-    if estimator.pooled:
-        pooled, loadings = lax.map(along, jnp.eye(value.shape[1], dtype=value.dtype))
-    else:
-        pooled, loadings = zeros[None][:0], estimate[None][:0]
-    return estimator.finish(sums, known, context, target), Influence(pooled.T, local, loadings.T)
+    shared, loadings = jax.vmap(along)(jnp.eye(value.shape[1], dtype=value.dtype))
+    gradients = (*shared, *(gradient[None] for gradient in own))
+
+    def per_unit(_: None, units: Sample, groups: list[Array]) -> tuple[None, list[Array]]:
+        parts = zip(gradients, groups, estimator.weighted_moments(units, context), strict=True)
+        return None, [
+            terms @ by[:, 0].T if by.shape[1] == 1 else jnp.sum(by[:, group] * terms, axis=2).T
+            for by, group, terms in parts
+        ]
+
+    groups = [grouping(level, sample, known)[0] for level in estimator.levels]
+    width = sum(by.shape[2] * (1 if by.shape[1] == 1 else len(by)) for by in gradients)
+    parts = scan_blocks(per_unit, None, (sample, groups), block_rows(width))[1]
+    pooled = sum(parts[:split], jnp.zeros((len(sample.y), len(loadings)), value.dtype))
+    local = sum((part[:, 0] for part in parts[split:]), jnp.zeros(len(sample.y), value.dtype))
+    return estimator.finish(sums, known, context, target), Influence(pooled, local, loadings.T)
 
 
 def linearize(

@@ -1,6 +1,6 @@
 """Replicate variance of any statistic of weighted sums, a chunk of replicates at a time.
 
-`begin` sums the units once, `advance` adds one chunk to running totals, and `conclude` turns those
+`begin` tabulates the sums once, `advance` adds one chunk to running totals, and `conclude` turns those
 into covariances. Memory depends on the chunk, never on the number of replicates.
 """
 
@@ -68,13 +68,13 @@ class Spread(NamedTuple):
 def begin(
     statistic: Statistic,
     scheme: Scheme,
-    terms: Sequence[Array],
+    sums: Sequence[Array],
     layouts: Sequence[Layout],
     design: Design,
     context: Any,
 ) -> tuple[Replication, tuple[Tally, ...]]:
-    """Tabulate units' weighted terms, evaluate the full sample, and zero the running totals."""
-    tables = tuple(scheme.arrange(tabulate(*pair)) for pair in zip(terms, layouts, strict=True))
+    """Tabulate the sums of (PSU, group) pairs, evaluate the full sample, and zero the running totals."""
+    tables = tuple(scheme.arrange(tabulate(*pair)) for pair in zip(sums, layouts, strict=True))
     outputs = statistic.evaluate(tuple(table.total for table in tables), context)
     tallies = tuple(_tally(output[None], output, jnp.zeros(1, output.dtype)) for output in outputs)
     zeros = jax.tree.map(jnp.zeros_like, tallies)

@@ -31,9 +31,8 @@ class Table(NamedTuple):
     dense: Array | None = None
 
 
-def tabulate(terms: Array, layout: Layout) -> Table:
-    """Sum units' terms in stages, so that a group inside one PSU has one value at every stage."""
-    psus = layout.psus.total(terms)
+def tabulate(psus: Array, layout: Layout) -> Table:
+    """Add up the pairs' sums in stages, so that a group inside one PSU has one value throughout."""
     strata = layout.strata.total(psus)
     return Table(layout, psus, strata, layout.strata.by_column(strata))
 

@@ -1,0 +1,200 @@
+"""Running a command: its inputs, its call of the Python API, and its output."""
+
+from __future__ import annotations
+
+import sys
+import textwrap
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import jaxsae
+from jaxsae._cli.inputs import Inputs, input_paths
+from jaxsae._cli.parser import API, DESIGNS, ESTIMATORS, MODELS, dashed
+from jaxsae._cli.values import arguments, choice, to_number
+from jaxsae._errors import InputError
+from jaxsae._files.write import Document, check_destination, to_csv, write_document
+from jaxsae._inputs.formula_syntax import require_plain
+from jaxsae._results.record import document, versions
+from jaxsae._results.result import CV_THRESHOLDS
+
+Choice = tuple[str, str, dict[str, Any]]
+
+
+def run(name: str, given: Mapping[str, Any], warned: list[str]) -> None:
+    """Run the command for a function. `warned` fills with warnings, which a report repeats."""
+    paths = input_paths(given)
+    if given.get("output"):
+        check_destination(Path(given["output"]), paths)
+    if given.get("report"):
+        check_destination(Path(given["report"]), paths, (".html", ".htm"))
+    elif given.get("map"):
+        raise InputError("--map is for the report. Give --report too.")
+    chosen = _choices(name, given)
+    formulas = [formula for _, formula, _ in chosen] + [given["formula"]] * (
+        name == "simulate" and "formula" in given
+    )
+    for formula in formulas:
+        require_plain(formula)
+    inputs = Inputs(given, formulas, [options for _, _, options in chosen])
+    outcome = _simulate(chosen, inputs) if name == "simulate" else _call(name, chosen, inputs)
+    content = _document(outcome, given)._replace(inputs=[str(path) for path in paths])
+    if given.get("report"):
+        _report(outcome, name, content, given, warned)
+    if given.get("output"):
+        write_document(content, Path(given["output"]))
+    elif sys.stdout.isatty():
+        _show(outcome, content)
+    else:
+        sys.stdout.write(to_csv(content.table))
+    for note in content.notes:
+        if note not in warned:
+            print(textwrap.fill(f"note: {note}", 100), file=sys.stderr)
+
+
+def _choices(name: str, given: Mapping[str, Any]) -> list[Choice]:
+    if name in ESTIMATORS:
+        options = arguments(name, given)
+        if "replicate_weights" in given:
+            options.pop("fay", None)
+        return [(name, options.pop("formula"), options)]
+    lists = [given["direct"], given["synthetic"]] if name == "composite" else given["estimator"]
+    return [
+        choice(words, ESTIMATORS) for words in (lists if isinstance(lists[0], list) else [lists])
+    ]
+
+
+def _estimate(chosen: Choice, inputs: Inputs) -> jaxsae.Result:
+    (name, formula, options), given = chosen, inputs.given
+    function, parameters = getattr(jaxsae, name), API[name]["parameters"]
+    if lacking := [
+        n
+        for n, spec in parameters.items()
+        if spec.get("required") and spec["kind"] == "figures" and n not in options
+    ]:
+        raise InputError(f"{dashed(name)} needs the option {dashed(lacking[0])}=VALUE.")
+    if "known" in options:
+        raise InputError("known= is for simulate. Give the known means with --means.")
+    if name == "multiphase":
+        return function(formula, inputs.inventory, inputs.population, **options)
+    if name != "fay_herriot":
+        return function(formula, inputs.survey, inputs.known, **options)
+    covariates = (
+        inputs.file("covariates", "domain") if given.get("covariates") else inputs.population
+    )
+    if given.get("frame") or "sampling_variance" in options:
+        frame = inputs.file(
+            "frame" if given.get("frame") else "sample", "domain", "sampling_variance"
+        )
+        if "domain" not in given:
+            raise InputError("Name the column of domains with --domain.")
+        return function(formula, frame, covariates, **{"domain": given["domain"], **options})
+    target = options.pop("target", "mean")
+    direct = jaxsae.direct(
+        formula.split("~")[0].strip(), inputs.survey, inputs.known, target=target
+    )
+    return function(formula, direct, covariates, **options)
+
+
+def _names(chosen: list[Choice]) -> list[str]:
+    names = [dashed(name) for name, _, _ in chosen]
+    return [name if names.count(name) == 1 else f"{name}-{k}" for k, name in enumerate(names, 1)]
+
+
+def _call(name: str, chosen: list[Choice], inputs: Inputs) -> Any:
+    results, given = [_estimate(each, inputs) for each in chosen], inputs.given
+    if name == "compare":
+        return jaxsae.compare(
+            dict(zip(_names(chosen), results, strict=True)), baseline=given.get("baseline")
+        )
+    outcome = results[0]
+    if name not in ESTIMATORS:
+        settings = arguments(name, given)
+        if name == "auxiliary_variance" and isinstance(settings.get("se"), dict):
+            settings["se"] = {
+                k: to_number("--se", v) if v[:1] in "0123456789." else v
+                for k, v in settings["se"].items()
+            }
+        if (
+            name == "allocate"
+            and given.get("inventory")
+            and isinstance(settings.get("costs"), dict)
+        ):
+            settings["costs"] = {
+                to_number("--costs", k, whole=True): v for k, v in settings["costs"].items()
+            }
+        outcome = getattr(jaxsae, name)(*results, **settings)
+    if benchmark := arguments("benchmark", given, "benchmark_"):
+        outcome = jaxsae.benchmark(outcome, **benchmark)
+    return outcome
+
+
+def _simulate(chosen: list[Choice], inputs: Inputs) -> jaxsae.Study:
+    given = inputs.given
+    made: dict[str, Any] = {}
+    for flag, names in (("design", DESIGNS), ("model", MODELS)):
+        name = next((name for name in names if dashed(name) == given.get(flag)), None)
+        if name is None:
+            made[flag] = None
+            continue
+        single = {
+            k: v[0]
+            if k == "n" and name in ("SimpleRandom", "Poisson") and isinstance(v, list)
+            else v
+            for k, v in given.items()
+        }
+        settings = arguments(name, single)
+        for argument, spec in API[name]["parameters"].items():
+            if spec.get("required") and argument not in settings:
+                raise InputError(f"The {flag} {given[flag]} needs --{dashed(argument)}.")
+        made[flag] = getattr(jaxsae.designs, name)(**settings)
+    if made["design"] is None and given.get("model") != "area-level":
+        raise InputError("Choose how to sample with --design.")
+    estimators = {
+        label: (getattr(jaxsae, name), formula, options)
+        for label, (name, formula, options) in zip(_names(chosen), chosen, strict=True)
+    }
+    settings = arguments("simulate", {k: v for k, v in given.items() if k not in made})
+    census = inputs.file("census", "domain", "strata", "cluster")
+    return jaxsae.simulate(census, made["design"], estimators, model=made["model"], **settings)  # type: ignore[arg-type]
+
+
+def _document(outcome: Any, given: Mapping[str, Any]) -> Document:
+    if isinstance(outcome, jaxsae.Result):
+        return document(outcome)
+    table = outcome if isinstance(outcome, pd.DataFrame) else outcome.to_frame()
+    settings = {name: value for name, value in given.items() if value not in (None, False)}
+    if isinstance(outcome, jaxsae.Study):
+        settings |= {"repetitions": outcome.repetitions, "seed": outcome.seed}
+    settings |= {f"{name} version": version for name, version in versions().items()}
+    return Document(table, None, settings, table.attrs.get("notes", []))
+
+
+def _show(outcome: Any, content: Document) -> None:
+    table = content.table
+    if isinstance(outcome, jaxsae.Result):
+        print(outcome._title)
+        table = table.iloc[:, :7]
+    if isinstance(outcome, jaxsae.Result | pd.DataFrame):
+        print(table.to_string(float_format="{:.6g}".format))
+    else:
+        print(repr(outcome))
+
+
+def _report(
+    outcome: Any, name: str, content: Document, given: Mapping[str, Any], warned: list[str]
+) -> None:
+    from jaxsae._report import page
+
+    path = Path(given["report"])
+    if isinstance(outcome, jaxsae.Result):
+        page.report_result(
+            outcome, path, CV_THRESHOLDS, given.get("map"), given.get("map_key"), warned
+        )
+    else:
+        content = content._replace(notes=list(dict.fromkeys([*warned, *content.notes])))
+        page.report_table(
+            path, API[name]["summary"], content, outcome if name == "simulate" else None
+        )

@@ -1,0 +1,90 @@
+"""Deriving the command line's flags from the signatures and docstrings of the Python API.
+
+Reading those takes importing JAX, which `--help` must not wait for. So they are kept in api.json,
+and a test fails if that differs from the API. After changing a signature or docstring, run
+
+    python -m jaxsae._cli.derive
+"""
+
+from __future__ import annotations
+
+import inspect
+import json
+import re
+import sys
+import typing
+from pathlib import Path
+from typing import Any, Literal
+
+import pandas as pd
+
+import jaxsae
+from jaxsae import _api
+from jaxsae._estimators import options
+
+API_FILE = Path(__file__).with_name("api.json")
+
+
+def _help(thing: Any) -> dict[str, str]:
+    """The text for each argument under "Args:"."""
+    block = (inspect.getdoc(thing) or "").partition("Args:\n")[2]
+    found = re.findall(r"^    (\w+): (.*(?:\n        .*)*)", block, re.M)
+    return {name: " ".join(text.split()) for name, text in found}
+
+
+def _kind(annotation: Any) -> dict[str, Any]:
+    """How a value of this type is written on the command line."""
+    union = typing.get_origin(annotation) in (typing.Union, type(int | str))
+    parts = [
+        p for p in (typing.get_args(annotation) if union else [annotation]) if p is not type(None)
+    ]
+    choices = [c for p in parts if typing.get_origin(p) is Literal for c in typing.get_args(p)]
+    kinds = {typing.get_origin(p) or p for p in parts} - {Literal}
+    names = {getattr(kind, "__name__", "") for kind in kinds}
+    if not kinds:
+        return {"kind": "choice", "choices": choices}
+    if kinds & {pd.DataFrame, jaxsae.Survey, jaxsae.Population, jaxsae.Inventory} or kinds == {
+        jaxsae.Result
+    }:
+        return {"kind": "input"}
+    if "Mapping" in names:
+        return {"kind": "column or pairs" if str in kinds else "figures", "choices": choices}
+    if "Sequence" in names or tuple in kinds:
+        return {"kind": "numbers" if float in kinds else "columns"}
+    simple = {bool: "switch", int: "integer", float: "number", str: "text"}
+    return {"kind": simple.get(next(iter(kinds)), "any")}
+
+
+def _describe(thing: Any, documented: Any = None) -> dict[str, Any]:
+    function = inspect.unwrap(thing.__init__ if inspect.isclass(thing) else thing)
+    scope = vars(options) | vars(sys.modules["jaxsae._simulation.models"]) | function.__globals__
+    texts, parameters = _help(documented or thing), {}
+    for name, parameter in inspect.signature(thing).parameters.items():
+        annotation = eval(
+            parameter.annotation, vars(sys.modules["jaxsae._simulation.designs"]) | scope
+        )
+        entry = {**_kind(annotation), "help": texts.get(name, "")}
+        required = parameter.default is parameter.empty
+        parameters[name] = entry | (
+            {"required": True} if required else {"default": parameter.default}
+        )
+    text = " ".join((inspect.getdoc(thing) or "").partition("Args:")[0].split())
+    return {
+        "summary": (inspect.getdoc(thing) or "").splitlines()[0],
+        "description": text,
+        "parameters": parameters,
+    }
+
+
+def derive() -> dict[str, Any]:
+    """Every public function, input class, design and model."""
+    public = {name: getattr(jaxsae, name) for name in _api.__all__}
+    api = {name: _describe(thing) for name, thing in public.items() if inspect.isfunction(thing)}
+    api |= {name: _describe(public[name]) for name in ("Survey", "Inventory")}
+    api["Population"] = _describe(jaxsae.Population.from_totals)
+    api |= {name: _describe(getattr(jaxsae.designs, name)) for name in jaxsae.designs.__all__}
+    return json.loads(json.dumps(api))
+
+
+if __name__ == "__main__":
+    API_FILE.write_text(json.dumps(derive(), indent=1, ensure_ascii=False) + "\n", "utf-8")

@@ -1,0 +1,264 @@
+"""The commands and their flags, built from the description of the API. Imports nothing heavy."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import re
+import textwrap
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import jaxsae
+
+API: dict[str, Any] = json.loads(Path(__file__).with_name("api.json").read_text("utf-8"))
+ESTIMATORS = [
+    name for name, entry in API.items() if "formula" in entry["parameters"] and name.islower()
+]
+OF_RESULTS = [name for name, entry in API.items() if "result" in entry["parameters"]]
+DESIGNS = ["SimpleRandom", "Stratified", "Poisson", "Cluster", "TwoPhase", "ThreePhase", "Fixed"]
+MODELS = ["NestedErrorModel", "LogisticModel", "AreaLevelModel"]
+OPTIMIZERS = ("lbfgs", "adam")
+
+_SAMPLE = "--sample firms.csv --weights weight"
+_MEANS = "--means districts.csv --domain district --size N"
+_EBLUP = f'--estimator unit-eblup "revenue ~ staff" {_SAMPLE} {_MEANS}'
+_EXAMPLES = {
+    "fay_herriot": '"income ~ tax" --frame areas.csv --domain area --sampling-variance variance',
+    "multiphase": '"volume ~ height + cover" --inventory plots.csv --phase phase --domain area',
+    "ratio_adjusted_synthetic": f'"revenue ~ staff" {_SAMPLE} {_MEANS} --current-totals 52000',
+    "composite": f"--direct direct revenue --synthetic count-synthetic revenue {_SAMPLE} {_MEANS}",
+    "compare": f"--estimator direct revenue {_EBLUP}",
+    "benchmark": f"{_EBLUP} --total direct",
+    "sensitivity": f"{_EBLUP} --column revenue",
+    "auxiliary_variance": f"{_EBLUP} --relative-error 0.02",
+    "allocate": f"--estimator direct revenue {_SAMPLE} --strata stratum {_MEANS} --budget 800",
+    "simulate": "--census census.csv --domain district --design stratified --strata region --n 40 "
+    '--estimator direct revenue --estimator greg "revenue ~ staff" variance=jackknife',
+}
+_METAVARS = {
+    "integer": "N",
+    "number": "NUMBER",
+    "numbers": "NUMBER",
+    "columns": "COLUMN",
+    "text": "NAME",
+}
+
+
+def dashed(name: str) -> str:
+    """'SimpleRandom' and 'simple_random' as 'simple-random'."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", "-", name.removesuffix("Model")).lower().replace("_", "-")
+
+
+class Parser(argparse.ArgumentParser):
+    """A parser whose errors point to the help instead of printing all of the usage."""
+
+    def error(self, message: str) -> Any:
+        self.exit(2, f"jaxsae: error: {message}\nSee: {self.prog} --help\n")
+
+
+def add_flags(
+    parser: Any,
+    title: str,
+    name: str,
+    *,
+    skip: Iterable[str] = (),
+    prefix: str = "",
+    required: bool = False,
+) -> None:
+    """One flag for each argument of a function, unless the command has it already."""
+    group = parser.add_argument_group(title)
+    for argument, spec in API[name]["parameters"].items():
+        flag, kind = "--" + dashed(prefix + argument), spec["kind"]
+        if kind == "input" or argument in skip or flag in parser._option_string_actions:
+            continue
+        text = spec["help"] or f"As in {name}."
+        if spec.get("default") not in (None, False, []) and "default" not in text:
+            text += f" Default: {spec['default']}."
+        options: dict[str, Any] = {"metavar": _METAVARS.get(kind, "VALUE")}
+        if kind == "switch":
+            options = {"action": "store_true"}
+        elif kind == "choice" or argument == "optimizer":
+            options = {"choices": spec.get("choices", OPTIMIZERS)}
+        elif kind not in ("integer", "number", "text"):
+            options["nargs"] = "+"
+            text += " Pairs are written LABEL=VALUE." * (kind in ("figures", "column or pairs"))
+        needed = required and spec.get("required", False)
+        group.add_argument(
+            flag,
+            help=text.replace("%", "%%"),
+            default=argparse.SUPPRESS,
+            required=needed,
+            **options,
+        )
+
+
+def _add_inputs(parser: Any, kinds: set[str]) -> None:
+    files = parser.add_argument_group("input files (CSV, TSV, Excel, Parquet, Stata, SPSS or SAS)")
+    if "survey" in kinds:
+        files.add_argument("--sample", metavar="FILE", help="One row a sampled unit.")
+    if "frame" in kinds:
+        files.add_argument(
+            "--frame", metavar="FILE", help="Fay–Herriot's direct estimates, one row a domain."
+        )
+        files.add_argument(
+            "--covariates", metavar="FILE", help="Their covariates, if those are apart."
+        )
+    if "inventory" in kinds:
+        text = "One row a plot; or one file a phase, as 1=lidar.parquet 2=field.csv."
+        files.add_argument("--inventory", metavar="FILE", nargs="+", help=text)
+    known = files.add_mutually_exclusive_group()
+    known.add_argument("--means", metavar="FILE", help="The population: covariate means by domain.")
+    known.add_argument(
+        "--totals", metavar="FILE", help="The population: covariate totals by domain."
+    )
+    known.add_argument("--units", metavar="FILE", help="The population: one row a unit.")
+    if "inventory" in kinds and len(kinds) == 1:
+        add_flags(parser, "the inventory", "Inventory", skip=("distributed", "timeout"))
+    add_flags(parser, "the population", "Population")
+    if "survey" in kinds:
+        add_flags(parser, "the sample's design", "Survey")
+    if "inventory" in kinds:
+        add_flags(parser, "the inventory", "Inventory", skip=("distributed", "timeout"))
+
+
+def _add_choice(parser: Any, flag: str, text: str, *, several: bool = False) -> None:
+    text += " Give its command, its formula, and any of its options as NAME=VALUE."
+    action = "append" if several else "store"
+    parser.add_argument(
+        flag,
+        nargs="+",
+        metavar=("COMMAND FORMULA", "NAME=VALUE"),
+        required=True,
+        action=action,
+        help=text,
+    )
+
+
+def _add_outputs(parser: Any, *, result: bool) -> None:
+    add_flags(
+        parser,
+        "reading files, where they are ambiguous",
+        "read_table",
+        skip=("path", "columns", "numbers"),
+    )
+    group = parser.add_argument_group("output")
+    text = "A .csv, .tsv, .xlsx, .parquet or .json file. Without it, the table goes to standard output."
+    group.add_argument("--output", metavar="FILE", help=text)
+    group.add_argument("--report", metavar="FILE", help="A self-contained .html page.")
+    if result:
+        group.add_argument("--map", metavar="FILE", help="GeoJSON of the domains, for the report.")
+        group.add_argument(
+            "--map-key", metavar="NAME", help="Its property with the domain's label."
+        )
+    _add_runtime(parser)
+
+
+def _add_runtime(parser: Any) -> None:
+    group = parser.add_argument_group("running")
+    group.add_argument(
+        "--no-cache", action="store_true", help="Neither read nor write compiled code."
+    )
+    group.add_argument("--devices", metavar="N", help="Use only the first N devices.")
+    group.add_argument(
+        "--memory", metavar="BYTES", help="The working memory of a batch on each device."
+    )
+    group.add_argument("--verbose", action="store_true", help="Log each run's time and input size.")
+
+
+def _example(name: str) -> str:
+    one = (
+        '"revenue ~ staff"'
+        if "~" in API[name]["parameters"].get("formula", {}).get("help", "")
+        else "revenue"
+    )
+    default = f"{one} {_SAMPLE} {_MEANS}" if name in ESTIMATORS else _EBLUP
+    if name.startswith("logistic"):
+        default = f'"exports ~ staff" {_SAMPLE} --units census.csv --domain district'
+    lines = [f"  jaxsae {dashed(name)}"]
+    for part in re.split(r" (?=--)", _EXAMPLES.get(name, default)):
+        if len(lines[-1]) + len(part) > 76:
+            lines[-1] += " \\"
+            lines.append("     ")
+        lines[-1] += f" {part}"
+    return "\n".join(lines)
+
+
+def _fill(parser: Any, name: str) -> None:
+    every = {"survey", "frame", "inventory"}
+    if name in ESTIMATORS:
+        parser.add_argument("formula", help=API[name]["parameters"]["formula"]["help"])
+        add_flags(parser, "the estimator", name, skip=["formula"], required=True)
+        _add_inputs(
+            parser,
+            {"fay_herriot": {"survey", "frame"}, "multiphase": {"inventory"}}.get(name, {"survey"}),
+        )
+    elif name == "simulate":
+        _fill_simulate(parser)
+    elif name == "composite":
+        _add_choice(parser, "--direct", "The direct estimator.")
+        _add_choice(parser, "--synthetic", "The synthetic estimator.")
+        add_flags(parser, "the composite", name)
+        _add_inputs(parser, {"survey"})
+    else:
+        _add_choice(parser, "--estimator", "An estimator.", several=name == "compare")
+        add_flags(parser, dashed(name), name, skip=["results"], required=True)
+        _add_inputs(parser, every)
+    if name in (*ESTIMATORS, "composite"):
+        add_flags(parser, "benchmarking the estimates", "benchmark", prefix="benchmark_")
+    _add_outputs(parser, result=name in (*ESTIMATORS, "composite", "benchmark"))
+
+
+def _fill_simulate(parser: Any) -> None:
+    parser.add_argument(
+        "--census", metavar="FILE", required=True, help="One row a population unit."
+    )
+    _add_choice(parser, "--estimator", "An estimator.", several=True)
+    for flag, names in (("--design", DESIGNS), ("--model", MODELS)):
+        kinds = [
+            f"{dashed(n)} (--{', --'.join(map(dashed, API[n]['parameters']))}): {API[n]['summary']}"
+            for n in names
+        ]
+        parser.add_argument(
+            flag, choices=[dashed(n) for n in names], metavar="KIND", help=" ".join(kinds)
+        )
+    add_flags(parser, "the study", "simulate", skip=("design", "estimators", "model"))
+    for name in (*DESIGNS, *MODELS):
+        add_flags(parser, f"the {dashed(name)} {'design' if name in DESIGNS else 'model'}", name)
+
+
+def build_parser(chosen: Iterable[str] | None = None) -> Parser:
+    """The parser, with the flags of the `chosen` commands, or of all."""
+    raw = argparse.RawDescriptionHelpFormatter
+    parser = Parser(
+        prog="jaxsae",
+        description="Small area estimation: an estimate and its error for every domain.",
+        epilog=f"examples:\n  jaxsae demo\n{_example('unit_eblup')} \\\n"
+        "      --output estimates.xlsx --report report.html",
+        formatter_class=raw,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"jaxsae {jaxsae.__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
+    demo = commands.add_parser("demo", help="Estimate corn in 12 Iowa counties by five estimators.")
+    demo.add_argument(
+        "--save",
+        metavar="FOLDER",
+        help="Also write the two input tables there, to try commands on.",
+    )
+    _add_runtime(demo)
+    for name in dict.fromkeys([*ESTIMATORS, "composite", "compare", "simulate", *OF_RESULTS]):
+        command = commands.add_parser(
+            dashed(name),
+            help=API[name]["summary"].replace("%", "%%"),
+            usage=f"jaxsae {dashed(name)} {'FORMULA ' * (name in ESTIMATORS)}[options]",
+            description=textwrap.fill(API[name]["description"], 79),
+            epilog=f"example:\n{_example(name)}",
+            formatter_class=raw,
+            allow_abbrev=False,
+            prog=f"jaxsae {dashed(name)}",
+        )
+        if chosen is None or dashed(name) in chosen:
+            _fill(command, name)
+    return parser

@@ -1,0 +1,183 @@
+"""Writing tables: atomically, never over an input, and with text that stays text."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import secrets
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from jaxsae._errors import InputError, listing, show
+from jaxsae._extras import need
+
+_SHEET_ROWS = 1_048_575
+_NEEDS = {".parquet": ("pyarrow", "Writing Parquet"), ".xlsx": ("openpyxl", "Writing Excel files")}
+SUFFIXES = (".csv", ".tsv", ".json", *_NEEDS)
+
+
+class Document(NamedTuple):
+    """A table, with the model and the settings behind it, and the files that it was made from."""
+
+    table: pd.DataFrame
+    model: pd.DataFrame | None = None
+    settings: Mapping[str, Any] = {}
+    notes: Sequence[str] = ()
+    inputs: Sequence[str] = ()
+
+
+def check_destination(
+    path: Path, inputs: Iterable[Any], suffixes: Sequence[str] = SUFFIXES
+) -> None:
+    """Refuse a path that cannot be written, before any work is done for it."""
+    for source in map(Path, inputs):
+        same = path.exists() and source.exists() and path.samefile(source)
+        if same or (source.is_dir() and source.resolve() in path.resolve().parents):
+            raise InputError(
+                f"{show(str(path))} is an input, and will not be replaced. Choose another name."
+            )
+    if path.suffix.lower() not in suffixes:
+        raise InputError(
+            f"{show(str(path))} must end in {listing(suffixes)}, which says what to write."
+        )
+    if path.is_dir() or not path.parent.is_dir():
+        fault = (
+            "it is a folder" if path.is_dir() else f"there is no folder {show(str(path.parent))}"
+        )
+        raise InputError(f"Cannot write {show(str(path))}: {fault}.")
+    if path.suffix.lower() in _NEEDS:
+        need(*_NEEDS[path.suffix.lower()])
+
+
+def write_atomically(path: Path, write: Callable[[Path], Any]) -> None:
+    """Write beside the path, and then rename, so that a failure leaves what was there."""
+    target = path.resolve()
+    draft = target.with_name(f".{secrets.token_hex(6)}.part")
+    try:
+        write(draft)
+        if target.exists():
+            draft.chmod(target.stat().st_mode)
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        draft.replace(target)
+    except OSError as error:
+        raise InputError(f"Cannot write {show(str(path))}: {error.strerror or error}.") from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_document(document: Document, path: Path) -> None:
+    """Write in the format that the path's ending names."""
+    check_destination(path, document.inputs)
+    writers = {".json": _json, ".parquet": _parquet, ".xlsx": _workbook}
+    suffix = path.suffix.lower()
+
+    def delimited(document: Document, draft: Path) -> None:
+        text = to_csv(document.table, "\t" if suffix == ".tsv" else ",")
+        # Excel reads UTF-8 only after a byte-order mark.
+        draft.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+
+    write_atomically(path, lambda draft: writers.get(suffix, delimited)(document, draft))
+
+
+def flatten(table: pd.DataFrame) -> pd.DataFrame:
+    """A table with its index among its columns, and one line of text for each column's name."""
+    names = [
+        " ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in table.columns
+    ]
+    flat = table.set_axis(names, axis=1)
+    for level in reversed(range(table.index.nlevels)):
+        name = str(table.index.names[level] or "domain")
+        flat.insert(0, name + "_" * (name in flat), table.index.get_level_values(level))
+    flat = flat.reset_index(drop=True)
+    flat.attrs = {}
+    for name in flat.columns:
+        if flat[name].dtype.kind not in "fiubM":
+            flat[name] = [
+                None if cell is None or cell != cell else str(cell) for cell in flat[name]
+            ]
+    return flat
+
+
+def _guard(cell: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula. An apostrophe keeps it text."""
+    risky = isinstance(cell, str) and re.match(r"\s*[-=+@]|[\t\r]", cell)
+    return f"'{cell}" if risky and not re.fullmatch(r"[-+]?[\d.]+", cell) else cell
+
+
+def to_csv(table: pd.DataFrame, separator: str = ",") -> str:
+    """A table as delimited text."""
+    flat = flatten(table)
+    flat = flat.apply(lambda column: column if column.dtype.kind in "fiubM" else column.map(_guard))
+    return flat.rename(columns=_guard).to_csv(index=False, sep=separator, lineterminator="\n")
+
+
+def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    flat = flatten(table).replace([float("inf"), -float("inf")], float("nan"))
+    return flat.astype(object).where(flat.notna(), None).to_dict("records")
+
+
+def _json(document: Document, path: Path) -> None:
+    model = None if document.model is None else _records(document.model)
+    content = {"estimates": _records(document.table), "model": model}
+    whole = content | {"settings": dict(document.settings), "notes": list(document.notes)}
+    path.write_text(json.dumps(whole, indent=1, ensure_ascii=False, default=str), "utf-8")
+
+
+def _parquet(document: Document, path: Path) -> None:
+    flat = flatten(document.table)
+    flat.attrs = {"notes": list(document.notes)}
+    flat.to_parquet(path, index=False)
+
+
+def _workbook(document: Document, path: Path) -> None:
+    import openpyxl
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+    from openpyxl.styles import Font
+    from openpyxl.utils import get_column_letter
+
+    if len(document.table) > _SHEET_ROWS or document.table.shape[1] > 16_000:
+        raise InputError("The table is too large for a sheet. Write CSV or Parquet instead.")
+    rows = [*document.settings.items(), *(("note", note) for note in document.notes)]
+    settings = pd.DataFrame([(k, str(v)) for k, v in rows], columns=["setting", "value"]).set_index(
+        "setting"
+    )
+    book, bold = openpyxl.Workbook(write_only=True), Font(bold=True)
+    for title, table in (
+        ("Estimates", document.table),
+        ("Model", document.model),
+        ("Settings", settings),
+    ):
+        if table is None:
+            continue
+        sheet, records, names = (
+            book.create_sheet(title),
+            _records(table),
+            list(flatten(table.head(0))),
+        )
+        sheet.freeze_panes = "A2"
+        for position, name in enumerate(names, 1):
+            texts = [len(r[name]) for r in records[:1000] if isinstance(r[name], str)]
+            sheet.column_dimensions[get_column_letter(position)].width = min(
+                max([12, len(name), *texts]) + 2, 100
+            )
+        for number, values in enumerate([names, *(record.values() for record in records)]):
+            cells = []
+            for value in values:
+                text = isinstance(value, str)
+                cells.append(
+                    WriteOnlyCell(
+                        sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value) if text else value
+                    )
+                )
+                if text:  # Or a label that starts with = would be a formula.
+                    cells[-1].data_type = "s"
+                if not number:
+                    cells[-1].font = bold
+            sheet.append(cells)
+    book.save(path)

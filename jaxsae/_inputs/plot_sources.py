@@ -1,0 +1,216 @@
+"""Where an inventory's plots are: in memory, in Parquet streams, or with other processes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsae._errors import InputError, listing
+from jaxsae._inputs import processes
+from jaxsae._inputs.columns import Table
+from jaxsae._inputs.phase_tables import join_phases
+from jaxsae._inputs.stream import Stream, as_stream, plain
+
+FIELD = 2
+
+
+def translate_phases(labels: Any, codes: Mapping[Any, int] | None) -> np.ndarray:
+    """The phase that each label stands for."""
+    codes = {0: 0, 1: 1, 2: 2} if codes is None else codes
+    unknown = [label for label in labels if codes.get(label) not in (0, 1, 2)]
+    if unknown:
+        raise InputError(
+            f"Phase {listing(unknown)} is not known. Phases are 0, 1 and 2 (the field); map other "
+            "codes to these with phase_codes=."
+        )
+    return np.array([codes[label] for label in labels], np.int8)
+
+
+def mixed_phases(clusters: Any) -> InputError:
+    """The error for clusters whose plots end in different phases."""
+    return InputError(
+        f"Cluster {listing(clusters)} has plots in two phases. A cluster is sampled whole, so all "
+        "its plots must reach the same phase, and no two clusters may share a label."
+    )
+
+
+def run_starts(labels: pd.Series) -> np.ndarray:
+    """Whether each row has another label than the row before."""
+    values = (labels.cat.codes if labels.dtype == "category" else labels).to_numpy()
+    return np.append(True, values[1:] != values[:-1])
+
+
+class PhaseStream(NamedTuple):
+    """Plots in Parquet that all end in one `phase`, or whose phase is in a column."""
+
+    stream: Stream
+    phase: int | str
+    codes: Mapping[Any, int] | None
+
+    def tables(self, columns: Sequence[str], cluster: str | None) -> Iterator[tuple[Table, Any]]:
+        """Batches of whole clusters, each with its plots' phase, or phases."""
+        names = [*columns, *filter(None, [cluster]), *[self.phase] * isinstance(self.phase, str)]
+        tables = self.stream.tables(names)  # type: ignore[arg-type]
+        for table in tables if cluster is None else _whole_clusters(tables, cluster):
+            if isinstance(self.phase, str):
+                codes, labels = table.labels(self.phase)
+                yield table, translate_phases(labels, self.codes)[codes]
+            else:
+                yield table, self.phase
+
+
+def _whole_clusters(tables: Iterator[Table], cluster: str) -> Iterator[Table]:
+    """Hold back each batch's last cluster, which may go on in the next."""
+    held: Table | None = None
+    for table in tables:
+        labels, frame = table.column(cluster), table.frame
+        table.refuse(labels.isna().to_numpy(), cluster, "is missing")
+        starts = np.append(np.flatnonzero(run_starts(labels)), len(frame))
+        if held is not None and held.frame[cluster].iloc[0] == labels.iloc[0]:
+            held = Table(pd.concat([plain(held.frame), plain(frame.iloc[: starts[1]])]), table.name)
+            starts = starts[1:]
+        if len(starts) > 1:
+            yield from [] if held is None else [held]
+            if len(starts) > 2:
+                yield Table(frame.iloc[starts[0] : starts[-2]], table.name)
+            held = Table(frame.iloc[starts[-2] :], table.name)
+    yield from [] if held is None else [held]
+
+
+@dataclass
+class Sources:
+    """An inventory's plots.
+
+    Attributes:
+        table: Those in memory, all field plots among them, and `phase` the last phase of each.
+        elsewhere: How many others end in each phase, and `areas` their areas.
+    """
+
+    table: Table
+    phase: np.ndarray
+    streams: list[PhaseStream]
+    elsewhere: np.ndarray = field(default_factory=lambda: np.zeros(FIELD + 1, int))
+    areas: list[pd.Index] = field(default_factory=list)
+
+    def scan(self, domain: str | None, cluster: str | None) -> None:
+        """Count the streams' plots, find their areas, and check that clusters lie together."""
+        seen = []
+        for source in self.streams:
+            for table, phase in source.tables([domain] if domain else [], cluster):
+                counts = (
+                    np.bincount(phase, minlength=3)
+                    if np.ndim(phase)
+                    else len(table) * (np.arange(3) == phase)
+                )
+                self.elsewhere[:FIELD] += counts[:FIELD]
+                if domain is not None:
+                    labels = pd.Index(np.asarray(table.labels(domain, missing=True)[1]))
+                    self.areas = [labels.union(self.areas[0]) if self.areas else labels]
+                if cluster is not None:
+                    starts = run_starts(table.column(cluster))
+                    if np.ndim(phase) and (mixed := ~starts[1:] & (np.diff(phase) != 0)).any():
+                        raise mixed_phases(table.column(cluster)[1:][mixed].unique())
+                    seen.append(_fingerprints(table.column(cluster)[starts]))
+        if cluster is not None and self.streams:
+            self._refuse_scattered(cluster, seen)
+
+    def _refuse_scattered(self, cluster: str, seen: list[np.ndarray]) -> None:
+        if all(isinstance(source.phase, int) for source in self.streams) and len(self.table):
+            seen.append(_fingerprints(self.table.column(cluster).dropna().drop_duplicates()))
+        marks = np.concatenate(seen)
+        seen.clear()
+        marks.sort()
+        repeated = marks[1:][marks[1:] == marks[:-1]]
+        for source in self.streams if len(repeated) else ():
+            for table, _ in source.tables([], cluster):
+                if (found := np.isin(_fingerprints(table.column(cluster)), repeated[:100])).any():
+                    raise InputError(
+                        f"Cluster {listing(table.column(cluster)[found].unique())} of the {table.name} "
+                        "also has plots elsewhere. A cluster's plots must be in one phase and, in "
+                        "Parquet, in consecutive rows: sort by cluster."
+                    )
+
+    def as_arrays(self, domain: str | None) -> processes.Arrays:
+        """What other processes need: the field plots, and the counts and areas of the rest."""
+        rest = np.bincount(self.phase, minlength=3) * [1, 1, 0]
+        own = (
+            []
+            if domain is None or not len(self.table)
+            else [self.table.labels(domain, missing=True)[1]]
+        )
+        areas = pd.DataFrame(
+            {"area": [label for labels in (*own, *self.areas) for label in labels]}
+        )
+        measured = plain(self.table.frame[self.phase == FIELD])
+        return {
+            "field": processes.pack(measured),
+            "areas": processes.pack(areas),
+            "counts": self.elsewhere + rest,
+        }
+
+    def join(self, parts: list[processes.Arrays]) -> None:
+        """Take in what all processes have, this one among them."""
+        rest = self.phase != FIELD
+        frames = [self.table.frame[rest], *(processes.unpack(part["field"]) for part in parts)]
+        frame = pd.concat([frame for frame in frames if len(frame)] or frames, ignore_index=True)
+        self.elsewhere = sum(part["counts"] for part in parts) - np.bincount(
+            self.phase[rest], minlength=3
+        )
+        self.areas = [pd.Index(processes.unpack(part["areas"])["area"]) for part in parts]
+        self.table = Table(frame, self.table.name)
+        self.phase = np.append(self.phase[rest], np.full(len(frame) - rest.sum(), FIELD, np.int8))
+
+
+def _fingerprints(labels: pd.Series) -> np.ndarray:
+    if labels.dtype.kind in "iuf":
+        return labels.to_numpy(
+            np.int64 if labels.dtype.kind != "f" or (labels % 1 == 0).all() else float
+        ).view(np.int64)
+    return pd.util.hash_pandas_object(labels, index=False).to_numpy().view(np.int64)
+
+
+def open_sources(frame: Any, arguments: Mapping[str, Any]) -> tuple[Sources, Any]:
+    """The plots of a table, a path, or a mapping of those; and that argument as it should be kept."""
+    phase, codes, plot = arguments["phase"], arguments["phase_codes"], arguments["plot"]
+    if not isinstance(frame, Mapping):
+        if phase is None:
+            raise InputError("Name the column of phases with phase=, or give one table a phase.")
+        if (stream := as_stream(frame)) is not None:
+            next(stream.tables([phase]))  # Refuses a missing column.
+            measured = [
+                label for label, number in (codes or {"2": 2, "2.0": 2}).items() if number == FIELD
+            ]
+            rows = stream.rows_where(phase, measured)
+            sources = Sources(
+                Table(rows, "inventory"),
+                np.full(len(rows), FIELD, np.int8),
+                [PhaseStream(stream, phase, codes)],
+            )
+            return sources, frame
+        table = Table.snapshot(frame, "inventory")
+        each, labels = table.labels(phase)
+        return Sources(table, translate_phases(labels, codes)[each], []), table.frame
+    phases = translate_phases(list(frame), codes).tolist()
+    if phase is not None or len(set(phases)) < len(phases):
+        raise InputError("Give one table for each phase, and no phase= with them.")
+    kept, frames, streams = {}, {}, []
+    for (key, source), number in zip(frame.items(), phases, strict=True):
+        stream, kept[key] = as_stream(source), source
+        if stream is None:
+            kept[key] = frames[number] = Table.snapshot(source, f"table of phase {key}").frame
+        elif number == FIELD or plot is not None:  # Joining by plot needs whole tables.
+            frames[number] = pd.concat(
+                [plain(t.frame) for t in stream.tables(stream.columns)], ignore_index=True
+            )
+        else:
+            streams.append(PhaseStream(stream, number, None))
+    for number, part in frames.items() if plot is None else ():
+        for name in filter(None, (arguments[n] for n in ("domain", "cluster", "boundary_weights"))):
+            Table(part, f"table of phase {number}").column(name)
+    if not frames:
+        return Sources(Table(pd.DataFrame(), "inventory"), np.zeros(0, np.int8), streams), kept
+    return Sources(*join_phases(frames, plot), streams), kept

@@ -1,0 +1,208 @@
+"""Parquet files and folders, read a batch at a time."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from jaxsae._errors import InputError, listing, show
+from jaxsae._extras import need
+from jaxsae._files.read import spellings
+from jaxsae._files.values import as_labels
+from jaxsae._inputs.columns import Table, factorize
+from jaxsae._runtime import progress
+
+T = TypeVar("T")
+
+ROWS = 1 << 19
+_LARGE = 2_000_000  # The command line reads smaller sources whole, which every estimator can use.
+
+
+def as_stream(source: Any) -> Stream | None:
+    """A path as a stream; None for anything else."""
+    if isinstance(source, str | os.PathLike):
+        return Stream(Path(source))
+    return source if isinstance(source, Stream) else None
+
+
+@contextmanager
+def _reading(path: Any) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # pyarrow has many kinds of error for a damaged file.
+        reason = str(error).splitlines()[0] if str(error) else type(error).__name__
+        raise InputError(f"Cannot read {show(str(path))} as Parquet: {reason}") from None
+
+
+def _ahead(items: Iterator[T]) -> Iterator[T]:
+    """The same items, each made in another thread while the one before is used."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, items, None)
+        while (item := coming.result()) is not None:
+            coming = pool.submit(next, items, None)
+            yield item
+
+
+@dataclass(frozen=True)
+class Stream:
+    """A Parquet file, or a folder of them whose subfolders may be named COLUMN=VALUE.
+
+    Columns are given the `wanted` spellings whatever their letter case, and `text` ones are text.
+    """
+
+    path: Path
+    wanted: tuple[str, ...] = ()
+    text: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return str(self.path)
+
+    @cached_property
+    def _files(self) -> list[tuple[str, dict[str, Any], Any]]:
+        """Each file's path, the values in its folders' names, and its metadata."""
+        datasets, parquet = (
+            need(f"pyarrow.{m}", "Reading Parquet") for m in ("dataset", "parquet")
+        )
+        if not self.path.exists():
+            raise InputError(f"There is no file or folder {show(str(self.path))}.")
+        with _reading(self.path):
+            fragments = list(datasets.dataset(self.path, partitioning="hive").get_fragments())
+        files = []
+        for fragment in sorted(fragments, key=lambda fragment: fragment.path):
+            with _reading(fragment.path):
+                keys = datasets.get_partition_keys(fragment.partition_expression)
+                files.append((fragment.path, keys, parquet.read_metadata(fragment.path)))
+        if not any(metadata.num_rows for _, _, metadata in files):
+            raise InputError(f"{show(str(self.path))} has no rows of Parquet data.")
+        return files
+
+    @cached_property
+    def _names(self) -> dict[str, str]:
+        """The files' own name for each column."""
+        _, keys, metadata = self._files[0]
+        own = [*metadata.schema.to_arrow_schema().names, *keys]
+        spelled = spellings(own, self.wanted, self.path.name)
+        return {spelled.get(name, name): name for name in own}
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self._names)
+
+    @property
+    def rows(self) -> int:
+        return sum(metadata.num_rows for _, _, metadata in self._files)
+
+    @property
+    def is_large(self) -> bool:
+        return self.rows > _LARGE
+
+    def tables(self, columns: Iterable[str]) -> Iterator[Table]:
+        """Some columns in batches, with progress. Each is named after its file."""
+        columns = list(dict.fromkeys(columns))
+        if lacking := [name for name in columns if name not in self._names]:
+            raise InputError(
+                f"{self.path} has no column {listing(lacking)}. It has {listing(self._names, 12)}."
+            )
+        with progress(self.rows, "rows") as report:
+            for table in _ahead(self._read(columns)):
+                yield table
+                report(len(table))
+
+    def rows_where(self, column: str, values: Sequence[Any]) -> pd.DataFrame:
+        """All columns of the rows that have one of some values. Other row groups are not read."""
+        arrow, parts = need("pyarrow", "Reading Parquet"), []
+        wanted = [str(value) for value in values]
+        for path, keys, _ in self._files:
+            with _reading(path), self._open(path) as file:
+                for group in range(file.num_row_groups):
+                    own = [name for name in [self._names[column]] if name not in keys]
+                    codes, labels = factorize(
+                        self._frame(file.read_row_group(group, own), keys, [column], 0)[column]
+                    )
+                    chosen = np.append(np.isin([str(label) for label in labels], wanted), False)[
+                        codes
+                    ]
+                    if chosen.any():
+                        rows = file.read_row_group(group).filter(arrow.array(chosen))
+                        parts.append(self._frame(rows, keys, self.columns, 0))
+        return (
+            pd.concat(map(plain, parts), ignore_index=True)
+            if parts
+            else pd.DataFrame(columns=self.columns)
+        )
+
+    def _open(self, path: str) -> Any:
+        parquet = need("pyarrow.parquet", "Reading Parquet")
+        texts = [field.name for field in parquet.read_schema(path) if "string" in str(field.type)]
+        return parquet.ParquetFile(
+            path,
+            read_dictionary=texts,
+            page_checksum_verification=True,
+            pre_buffer=False,
+            buffer_size=1 << 22,
+        )
+
+    def _read(self, columns: list[str]) -> Iterator[Table]:
+        for path, keys, _ in self._files:
+            own, first = [self._names[name] for name in columns if self._names[name] not in keys], 0
+            with _reading(path), self._open(path) as file:
+                if lacking := set(own) - set(file.schema_arrow.names):
+                    raise InputError(f"{show(path)} has no column {listing(sorted(lacking))}.")
+                for batch in file.iter_batches(ROWS, columns=own, use_threads=False):
+                    if batch.num_rows:
+                        yield Table(self._frame(batch, keys, columns, first), f"file {show(path)}")
+                    first += batch.num_rows
+
+    def _frame(
+        self, batch: Any, keys: dict[str, Any], columns: list[str], first: int
+    ) -> pd.DataFrame:
+        index, series = pd.RangeIndex(first, first + batch.num_rows), {}
+        for name in columns:
+            own = self._names[name]
+            values = (
+                pd.Series(keys[own], index)
+                if own in keys
+                else batch.column(own).to_pandas().set_axis(index)
+            )
+            if name in self.text:
+                codes, labels = factorize(values)
+                texts, labels = pd.factorize(as_labels(list(labels)))
+                values = pd.Series(
+                    pd.Categorical.from_codes(np.append(texts, -1)[codes], labels), index
+                )
+            series[name] = values
+        return pd.DataFrame(series, index, copy=False)
+
+
+def plain(frame: pd.DataFrame) -> pd.DataFrame:
+    """A batch whose categories, which differ from batch to batch, are plain labels."""
+    return frame.astype(
+        {
+            name: dtype.categories.dtype
+            for name, dtype in frame.dtypes.items()
+            if dtype == "category"
+        }
+    )
+
+
+def count_rows(stream: Stream, keys: list[str]) -> pd.Series:
+    """The number of rows for each combination of some columns."""
+    total = None
+    for table in stream.tables(keys):
+        codes, labels = table.labels(keys)
+        counts = plain(labels.to_frame(index=False)).assign(**{"__rows__": np.bincount(codes)})
+        counts = counts.set_index(keys)["__rows__"]
+        total = counts if total is None else total.add(counts, fill_value=0)
+    assert total is not None
+    return total

@@ -1,0 +1,80 @@
+"""What a result says about how it was made: its settings, its model, and the files behind it."""
+
+from __future__ import annotations
+
+import inspect
+import platform
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+import jaxsae
+from jaxsae._files.write import Document
+from jaxsae._inputs.frozen import Frozen
+
+if TYPE_CHECKING:
+    from jaxsae._results.result import Result
+
+
+def versions() -> dict[str, str]:
+    """The versions of what computed the figures."""
+    packages = {"jaxsae": jaxsae, "JAX": jax, "NumPy": np, "pandas": pd}
+    return {name: p.__version__ for name, p in packages.items()} | {
+        "Python": platform.python_version()
+    }
+
+
+def _flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """Arguments by dotted names, down through surveys, populations and other results."""
+    if isinstance(value, Frozen | jaxsae.Result):
+        arguments = dict(value._arguments)
+        if isinstance(value, jaxsae.Result):
+            bound = inspect.signature(getattr(jaxsae, value._function)).bind(**arguments)
+            bound.apply_defaults()
+            arguments = {"function": value._function, **bound.arguments}
+        for key, part in arguments.items():
+            yield from _flatten(f"{name}.{key}".lstrip("."), part)
+    elif isinstance(value, Mapping) and any(
+        isinstance(part, pd.DataFrame) for part in value.values()
+    ):
+        for key, part in value.items():
+            yield from _flatten(f"{name}.{key}", part)
+    elif value is not None:
+        yield name, value
+
+
+def _described(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame):
+        source = value.attrs.get("source", "a table").replace("\\", "/").rsplit("/", 1)[-1]
+        return f"{source} ({len(value):,} rows)"
+    if isinstance(value, str | bool | int | float):
+        return value
+    if hasattr(value, "update") and hasattr(value, "init"):
+        return "an optax optimizer"
+    return str(value.to_dict() if isinstance(value, pd.Series) else value)[:500]
+
+
+def document(result: Result) -> Document:
+    """All that the writers and the report take from a result."""
+    arguments, fit = dict(_flatten("", result)), result.fit
+    settings: dict[str, Any] = {"description": result._title}
+    settings |= {name: _described(value) for name, value in arguments.items()}
+    settings |= result._sizes | {f"{name} version": v for name, v in versions().items()}
+    model = fit.to_frame(result.level)
+    model.index = pd.Index(
+        [" ".join(map(str, n)) if isinstance(n, tuple) else n for n in model.index], name="term"
+    )
+    for name in ("sigma2_u", "sigma2_e", "log_likelihood", "aic", "bic", "iterations"):
+        if getattr(fit, name) is not None and (name != "iterations" or fit.iterations):
+            model.loc[name, "estimate"] = getattr(fit, name)
+    frames = [value for value in arguments.values() if isinstance(value, pd.DataFrame)]
+    inputs = [frame.attrs["source"] for frame in frames if "source" in frame.attrs]
+    inputs += [
+        str(value)
+        for name, value in arguments.items()
+        if "frame" in name and not isinstance(value, pd.DataFrame)
+    ]
+    return Document(result.to_frame(), model, settings, result.notes, inputs)
