@@ -11,14 +11,16 @@ import sys
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from benchmarks.measure import Run, disagreements, inputs, run_ours, run_peer
+from benchmarks.measure import Run, disagreements, inputs, run_ours, run_peer, time_commands
+from benchmarks.pages import write_page
 from benchmarks.workloads import WORKLOADS, Peer, Workload
 
-_PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
+_COMMAND = "command-line"
 _HEADERS = {
     "ours": "| Workload | Job | Warm | Cold | Peak memory |",
     "peers": "| Workload | Peer | Warm | Cold | Peak memory | Times ours, warm (goal) | Cold | Answers |",
     "growth": "| Workload | Ten times the | Warm | Times the time | Peak memory |",
+    "command": "| Command on the Iowa data | First run | Later runs | Times the import of JAX and pandas |",
 }
 
 
@@ -59,7 +61,7 @@ def _seconds(value: float) -> str:
 
 
 def _times(value: float) -> str:
-    return f"{value:,.0f}×" if value >= 10 else f"{value:.1f}×"
+    return f"{value:,.0f}×" if value >= 10 else f"{value:.2g}×"
 
 
 def _figures(run: Run) -> tuple[str, str, str]:
@@ -74,10 +76,13 @@ def _compare(tables: Tables, workload: Workload, peer: Peer, ours: Run, theirs: 
     if peer.fewer:
         remarks.append(f"scaled from {peer.fewer[1]:,} {peer.fewer[0]}")
     name = f"{peer.package} {theirs.version} ({', '.join(filter(None, remarks))})"
-    warm = _times(theirs.warm / ours.warm) + (f" ({peer.goal:,}×)" if peer.goal else "")
+    warm = _times(theirs.warm / ours.warm) + (f" ({_times(peer.goal)})" if peer.goal else "")
     found = disagreements(ours, theirs, peer)
     tables.agreed &= not found
-    cold, verdict = _times(theirs.cold / ours.cold), "; ".join(found) or "agree"
+    cold, verdict = (
+        _times(theirs.cold / ours.cold),
+        "; ".join(found) or ("agree" if peer.tolerances else "–"),
+    )
     tables.add("peers", workload.name, name, *_figures(theirs), warm, cold, verdict)
 
 
@@ -97,6 +102,17 @@ def _measure(tables: Tables, workload: Workload, *, peers: bool, growth: bool) -
         tables.add("growth", workload.name, name, warm, _times(grown.warm / ours.warm), peak)
 
 
+def _command_line(tables: Tables) -> None:
+    for name, (first, later, imports) in time_commands().items():
+        tables.add(
+            "command",
+            f"`jaxsae {name}`",
+            _seconds(first),
+            _seconds(later),
+            f"{later / imports:.2f}× {_seconds(imports)}",
+        )
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("workloads", nargs="*", help="beginnings of names; all by default")
@@ -109,18 +125,19 @@ def main() -> int:
     )
     arguments = parser.parse_args()
     chosen = [w for w in WORKLOADS if w.name.startswith(tuple(arguments.workloads) or "")]
-    if not chosen:
-        parser.error(f"the workloads are {', '.join(w.name for w in WORKLOADS)}")
+    if not chosen and not _COMMAND.startswith(tuple(arguments.workloads)):
+        parser.error(f"the workloads are {', '.join(w.name for w in WORKLOADS)} and {_COMMAND}")
     if arguments.write and (arguments.workloads or arguments.no_peers or arguments.no_growth):
         parser.error("--write needs the whole run")
     tables = Tables()
     for workload in chosen:
         _measure(tables, workload, peers=not arguments.no_peers, growth=not arguments.no_growth)
+    if _COMMAND.startswith(tuple(arguments.workloads) or ""):
+        _command_line(tables)
     text = tables.text()
     print(text)
     if arguments.write:
-        before, _, after = re.split(r"<!-- /?measured -->", _PAGE.read_text())
-        _PAGE.write_text(f"{before}<!-- measured -->\n{text}\n<!-- /measured -->{after}")
+        write_page("performance.md", text)
     return 0 if tables.agreed else 1
 
 

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -38,7 +39,7 @@ class Run:
 def inputs(workload: Workload, sizes: dict[str, int], *, for_r: bool = False) -> Iterator[Path]:
     """A temporary folder with the workload's data."""
     with tempfile.TemporaryDirectory() as name:
-        for table, frame in getattr(data, workload.data)(**sizes).items():
+        for table, frame in getattr(data, workload.data)(folder=Path(name), **sizes).items():
             frame.to_pickle(Path(name) / f"{table}.pickle")
             if for_r:
                 frame.to_csv(Path(name) / f"{table}.csv", index=False)
@@ -110,4 +111,36 @@ def disagreements(ours: Run, theirs: Run, peer: Peer) -> list[str]:
         gap = abs(np.median(ratio) - 1) if tolerance > 0.01 else np.abs(ratio - 1).max()
         if not gap <= tolerance:
             found.append(f"{name} differs by {gap:.1e}")
+    return found
+
+
+def time_commands() -> dict[str, tuple[float, float, float]]:
+    """For some commands: the first run, the median of later ones, and that of importing alone."""
+
+    def seconds(words: list[str], folder: str, cache: str) -> float:
+        began, environment = (
+            time.perf_counter(),
+            os.environ | {"JAXSAE_CACHE_DIR": f"{folder}/{cache}"},
+        )
+        subprocess.run(
+            [sys.executable, *words], cwd=folder, env=environment, capture_output=True, check=True
+        )
+        return time.perf_counter() - began
+
+    files = "--sample segments.csv --means counties.csv --domain county --size segments"
+    job = f"corn~corn_pixels+soybean_pixels {files}"
+    commands = {
+        "demo": "--save .",
+        "unit-eblup": job,
+        "regression-synthetic": f"{job} --variance jackknife",
+    }
+    found = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for name, rest in commands.items():
+            both = (["-m", "jaxsae", name, *rest.split()], ["-c", "import jax, pandas"])
+            first = seconds(both[0], folder, name)
+            later = np.median(
+                [[seconds(words, folder, name) for words in both] for _ in range(5)], axis=0
+            )
+            found[name] = (first, *later)
     return found

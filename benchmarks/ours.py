@@ -66,3 +66,13 @@ def simulation(frames: Frames, strata: int, sample: int, repetitions: int, **_: 
         frames["census"], design, estimators, domain="domain", repetitions=repetitions
     )
     return {name: study.to_frame().loc[name, "rmse"] for name in estimators}
+
+
+def streamed_inventory(frames: Frames, **_: int) -> Answer:
+    plots = jaxsae.Inventory({1: frames["cells"], 2: frames["field"]}, domain="area")
+    return _answer(jaxsae.multiphase(FORMULA, plots).to_frame())
+
+
+def streamed_population(frames: Frames, **_: int) -> Answer:
+    population = jaxsae.Population.from_units(frames["cells"], domain="area")
+    return _answer(jaxsae.greg(FORMULA, jaxsae.Survey(frames["field"]), population).to_frame())

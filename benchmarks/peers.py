@@ -61,3 +61,17 @@ def gpboost_fit(frames: Frames, **_: int) -> Answer:
     model = gpboost.GPModel(group_data=sample["domain"].to_numpy(), likelihood="gaussian")
     model.fit(y=sample["y"], X=np.column_stack([np.ones(len(sample)), sample[COVARIATES]]))
     return {"variances": np.ravel(model.get_cov_pars())[1::-1]}
+
+
+def numpy_pass(frames: Frames, **_: int) -> Answer:
+    """No estimator: the least that reading every column once can cost."""
+    frame = max(frames.values(), key=len)
+    return {"sums": [frame[column].to_numpy().sum() for column in frame]}
+
+
+def pyarrow_scan(frames: dict[str, Any], **_: int) -> Answer:
+    """No estimator: decoding the same columns of the same files, on all cores."""
+    import pyarrow.dataset
+
+    batches = pyarrow.dataset.dataset(frames["cells"]).to_batches(columns=[*COVARIATES, "area"])
+    return {"rows": [sum(batch.num_rows for batch in batches)]}

@@ -1,6 +1,6 @@
 """How the extended estimator's variance compares with its true one, by field plots an area.
 
-    python -m benchmarks.small_sample
+    python -m benchmarks.small_sample [--write]
 
 Ten areas have their own covariate means and their own departures from the regression, which is
 also curved and has skewed errors that grow with a covariate. Each area gets a fixed number of field
@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from benchmarks.pages import publish
 from jaxsae import core
 
 AREAS = 10
@@ -70,13 +71,17 @@ def ratios(field_size: int, design: str, sampling: str, repetitions: int) -> np.
 
 
 def main() -> None:
-    sizes = (3, 4, 6, 10, 20)
-    print("| Sampling | Auxiliary means | " + " | ".join(map(str, sizes)) + " |")
-    print("|---" * (len(sizes) + 2) + "|")
-    for sampling in SAMPLING:
-        for design in DESIGNS:
-            cells = ["{:.2f} → {:.2f}".format(*ratios(n, design, sampling, 4000)) for n in sizes]
-            print(f"| {sampling} | {design} | " + " | ".join(cells) + " |", flush=True)
+    sizes = (3, 6, 20)
+    rows = [
+        [
+            sampling,
+            design,
+            *("{:.2f} → {:.2f}".format(*ratios(n, design, sampling, 4000)) for n in sizes),
+        ]
+        for sampling in SAMPLING
+        for design in DESIGNS
+    ]
+    publish("inventories.md", ["Sampling", "Auxiliary means", *map(str, sizes)], rows)
 
 
 if __name__ == "__main__":

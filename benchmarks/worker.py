@@ -39,6 +39,8 @@ def main(function: str, package: str, folder: str, calls: str, *pairs: str) -> i
     module = importlib.import_module(f"benchmarks.{'ours' if package == 'jaxsae' else 'peers'}")
     sizes = {name: int(value) for name, value in (pair.split("=") for pair in pairs)}
     frames = {path.stem: pd.read_pickle(path) for path in Path(folder).glob("*.pickle")}
+    if (Path(folder) / "cells").exists():
+        frames["cells"] = Path(folder) / "cells"
     if package.startswith("svy"):
         frames = module.to_polars(frames)
     seconds = []

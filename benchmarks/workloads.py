@@ -42,6 +42,9 @@ class Workload:
 
 _SURVEY = {"units": 100_000, "domains": 1000, "psus": 2000, "strata": 100}
 _EXACT = {"estimate": 1e-8, "se": 1e-8}
+_NUMPY = Peer("numpy", "numpy_pass", "Python", {}, remark="one sum of every column")
+_SCAN = Peer("pyarrow", "pyarrow_scan", "Python", {}, goal=1 / 3, remark="a scan of the columns")
+_CELLS = {"cells": 100_000_000, "areas": 10_000}
 _FIT = {"variances": 2e-3}
 
 WORKLOADS = (
@@ -91,6 +94,7 @@ WORKLOADS = (
             Peer("svy-sae", "svy_sae_eblup", "Python", _FIT | {"estimate": 1e-4}, goal=10),
             Peer("mixedlm", "mixedlm_fit", "Python", _FIT, remark="fit only"),
             Peer("gpboost", "gpboost_fit", "Python", _FIT, remark="fit only, ML"),
+            _NUMPY,
         ),
         ("units", "domains"),
     ),
@@ -122,6 +126,7 @@ WORKLOADS = (
         (
             Peer("maSAE", "masae_extended", "R", _EXACT, goal=200, remark="all three estimators"),
             Peer("forestinventory", "forestinventory_extended", "R", _EXACT, fewer=("areas", 10)),
+            _NUMPY,
         ),
         ("plots", "areas"),
     ),
@@ -131,7 +136,26 @@ WORKLOADS = (
         "inventory",
         "extended",
         {"plots": 10_000_000, "areas": 10_000},
+        (_NUMPY,),
         calls=3,
+    ),
+    Workload(
+        "stream-inventory",
+        "two phases from Parquet, extended estimator",
+        "cells",
+        "streamed_inventory",
+        _CELLS,
+        (_SCAN,),
+        calls=2,
+    ),
+    Workload(
+        "stream-population",
+        "GREG with a population from Parquet",
+        "cells",
+        "streamed_population",
+        _CELLS,
+        (_SCAN,),
+        calls=2,
     ),
     Workload(
         "simulation",

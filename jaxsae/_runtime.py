@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import gc
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -19,6 +21,7 @@ _ALIGNMENT = 64  # XLA's CPU client uses a buffer with this alignment without co
 _BLOCK_ROWS = 4096  # Rows interleaved at a time, few enough to stay in cache.
 _PROGRESS_DELAY = 1.0
 _SHORT_RUN = 0.1
+_MAY_HAVE_COMPILED = 0.5
 
 
 @contextmanager
@@ -35,7 +38,26 @@ def configured() -> Iterator[None]:
             jax.threefry_partitionable(True),
         ):
             stack.enter_context(setting)
+        began = time.perf_counter()
         yield
+    if time.perf_counter() - began > _MAY_HAVE_COMPILED:
+        release_programs()
+
+
+def release_programs() -> None:
+    """Drop JAX's compiled programs if they are about to use up the process's memory mappings.
+
+    Every CPU kernel maps memory of its own, and XLA crashes when Linux refuses it more, which
+    happens after some hundred different estimator calls in one session.
+    """
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:
+        return
+    if used > 0.7 * limit:
+        jax.clear_caches()
+        gc.collect()
 
 
 def random_key(seed: int) -> Any:

@@ -12,6 +12,14 @@ import pandas as pd
 import pytest
 from samples import REFERENCE
 
+from jaxsae._runtime import release_programs
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Tests of the core compile without the pandas layer, which would otherwise see to this."""
+    release_programs()
+
 
 @pytest.fixture
 def x64():

@@ -183,7 +183,7 @@ def test_from_a_semicolon_file_and_a_sheet_to_a_workbook_and_a_report(command, t
         (f"direct revenue {FIRMS} --output out.docx", "must end in"),
         (f"direct revenue {FIRMS} --variance jacknife", "invalid choice"),
         (f"direct revenue {FIRMS} --strata psu", "--lonely-psu certainty"),
-        (f'greg "revenue ~ C(tax)" {FIRMS}', "more than 300 covariates"),
+        (f'greg "revenue ~ C(tax):sector" {FIRMS}', "more than 300 covariates"),
         (f'greg "revenue ~ (staff + tax)**40" {FIRMS}', "more than 300 covariates"),
         (f'greg "revenue ~ poly(tax, 99999999)" {FIRMS}', "more than 300 covariates"),
         (f"compare --estimator direct revenue colour=red {FIRMS}", "no option 'colour=red'"),

@@ -168,3 +168,11 @@ def test_core_reports_codes_and_designs_that_are_wrong():
     unsorted = core.Design(design.stratum[::-1], design.fraction, design.psu)
     for out in (run(missing_label, design), run(sample, unsorted)):
         assert np.isnan(out.estimate).all() and (out.status & core.Status.INVALID_INPUT).all()
+
+
+def test_jit_can_tell_the_schemes_apart():
+    """Or it would now and again give the linearization variance for the jackknife's."""
+    from jaxsae.core._variance.schemes import Bootstrap, Brr, Jackknife, Taylor
+
+    for first, second in ((Taylor(), Jackknife()), (Bootstrap(0.5), Brr(0.5))):
+        assert jax.tree.structure(first) != jax.tree.structure(second)

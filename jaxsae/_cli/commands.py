@@ -33,9 +33,8 @@ def run(name: str, given: Mapping[str, Any], warned: list[str]) -> None:
     elif given.get("map"):
         raise InputError("--map is for the report. Give --report too.")
     chosen = _choices(name, given)
-    formulas = [formula for _, formula, _ in chosen] + [given["formula"]] * (
-        name == "simulate" and "formula" in given
-    )
+    formulas = [formula for _, formula, _ in chosen]
+    formulas += [given["formula"]] if name == "simulate" and "formula" in given else []
     for formula in formulas:
         require_plain(formula)
     inputs = Inputs(given, formulas, [options for _, _, options in chosen])

@@ -52,7 +52,7 @@ def _kind(annotation: Any) -> dict[str, Any]:
     if "Sequence" in names or tuple in kinds:
         return {"kind": "numbers" if float in kinds else "columns"}
     simple = {bool: "switch", int: "integer", float: "number", str: "text"}
-    return {"kind": simple.get(next(iter(kinds)), "any")}
+    return {"kind": next((word for kind, word in simple.items() if kind in kinds), "any")}
 
 
 def _describe(thing: Any, documented: Any = None) -> dict[str, Any]:

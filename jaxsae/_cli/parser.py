@@ -17,7 +17,7 @@ ESTIMATORS = [
     name for name, entry in API.items() if "formula" in entry["parameters"] and name.islower()
 ]
 OF_RESULTS = [name for name, entry in API.items() if "result" in entry["parameters"]]
-DESIGNS = ["SimpleRandom", "Stratified", "Poisson", "Cluster", "TwoPhase", "ThreePhase", "Fixed"]
+DESIGNS = ["Stratified", "SimpleRandom", "Poisson", "Cluster", "TwoPhase", "ThreePhase", "Fixed"]
 MODELS = ["NestedErrorModel", "LogisticModel", "AreaLevelModel"]
 OPTIMIZERS = ("lbfgs", "adam")
 

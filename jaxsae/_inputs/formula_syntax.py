@@ -150,6 +150,8 @@ def _costly(node: ast.BinOp) -> str | None:
     """Python's own arithmetic on integers and text has no bound on time or memory."""
     if any(isinstance(getattr(side, "value", None), str) for side in (node.left, node.right)):
         return "arithmetic on text"
+    if isinstance(node.op, ast.MatMult):
+        return "a colon inside a transformation"
     if isinstance(node.op, ast.Pow):
         power = getattr(getattr(node.right, "operand", node.right), "value", None)
         nested = any(isinstance(getattr(part, "op", None), ast.Pow) for part in ast.walk(node.left))

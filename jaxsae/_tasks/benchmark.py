@@ -6,16 +6,15 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import jax
-
 from jaxsae._compiled import Compiled
 from jaxsae._runtime import to_host
 from jaxsae._tasks.design import Rule, SurveyTask, failures
-from jaxsae._tasks.task import STATIC, Output, Task
+from jaxsae._tasks.task import Output, Task
 from jaxsae.core import Benchmarked, Status, benchmark
 from jaxsae.core._combine.benchmark import adjusted_covariance, adjusted_error
 from jaxsae.core._combine.joint import Adjustment, Benchmarks
 from jaxsae.core._numerics.arrays import library, per_unit, scaled, sum_by, take
+from jaxsae.core._numerics.pytree import STATIC, pytree
 
 _adjusted_error = Compiled(adjusted_error)
 _adjusted_covariance = Compiled(adjusted_covariance)
@@ -23,7 +22,7 @@ _take = Compiled(take)
 _sum_by = Compiled(sum_by, 2)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class BenchmarkTask(Task):
     """A task's totals, adjusted so that each group adds up to its benchmark.

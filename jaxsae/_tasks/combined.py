@@ -6,16 +6,15 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import jax
-
 from jaxsae._compiled import Compiled
 from jaxsae._runtime import to_host
 from jaxsae._tasks.design import DesignTask, Rule, SurveyTask, failures
-from jaxsae._tasks.task import STATIC, Output
+from jaxsae._tasks.task import Output
 from jaxsae.core import Status
 from jaxsae.core._combine import composite
 from jaxsae.core._combine.joint import Mixture
 from jaxsae.core._numerics.arrays import library, per_unit, sum_by
+from jaxsae.core._numerics.pytree import STATIC, pytree
 
 _squared_bias = Compiled(composite.squared_bias)
 _common_weight = Compiled(composite.common_weight)
@@ -28,7 +27,7 @@ def mixture(direct: SurveyTask, synthetic: SurveyTask, weight: Any) -> Rule:
     return Rule(Mixture(first.node, second.node), settings, first.parts + second.parts)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class DesignMseTask(SurveyTask):
     """A synthetic estimator whose error counts its mean squared bias, as `direct` means show it."""
@@ -70,7 +69,7 @@ def _sample_size_weight(weights: Any, domain: Any, size: Any, delta: Any) -> Any
     return composite.sample_size_weight(estimated, size, delta)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class CompositeTask(SurveyTask):
     """φ direct + (1 − φ) synthetic.

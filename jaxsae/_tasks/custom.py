@@ -6,16 +6,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from jaxsae._errors import InputError
 from jaxsae._tasks.design import DesignTask
-from jaxsae._tasks.task import STATIC, Output, Task
+from jaxsae._tasks.task import Output, Task
 from jaxsae.core import Known
+from jaxsae.core._numerics.pytree import STATIC, pytree
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class CustomTask(Task):
     """A function that gets, without padded domains, the arrays that the task `like` would get."""

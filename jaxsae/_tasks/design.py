@@ -11,12 +11,13 @@ import jax
 from jaxsae._compiled import Compiled
 from jaxsae._runtime import to_host
 from jaxsae._tasks.replicates import conclude, run_replicates
-from jaxsae._tasks.task import STATIC, Output, Task, take_units
+from jaxsae._tasks.task import Output, Task, take_units
 from jaxsae.core import Design, Estimates, Known, Sample
 from jaxsae.core._combine import joint
 from jaxsae.core._combine.joint import JointStatistic, Node, Part
 from jaxsae.core._design.estimator import Estimator
 from jaxsae.core._numerics.arrays import library, scaled
+from jaxsae.core._numerics.pytree import STATIC, pytree
 from jaxsae.core._simulation.sampling import Draw
 from jaxsae.core._variance import estimates, groups
 from jaxsae.core._variance.estimates import DomainStatistic, Problem
@@ -30,7 +31,7 @@ _replicated = Compiled(estimates.replicated, 0)
 _grouped = Compiled(groups.grouped, 0)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class Plan:
     """A variance method, ready to run."""
@@ -94,7 +95,7 @@ class SurveyTask(Task):
         return matrix if bias is None else matrix + library(bias).diag(bias)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class DesignTask(SurveyTask):
     """One design-based estimator. `sized` says whether the sizes in `known` are real."""

@@ -11,13 +11,14 @@ import numpy as np
 from jaxsae._compiled import Compiled
 from jaxsae._runtime import is_traced, to_host
 from jaxsae._tasks.replicates import conclude, run_replicates
-from jaxsae._tasks.task import STATIC, Output, Task
+from jaxsae._tasks.task import Output, Task
 from jaxsae.core import AreaEstimates, Status
 from jaxsae.core._inventory import resampling
 from jaxsae.core._inventory.multiphase import from_plots
 from jaxsae.core._inventory.point import Method
 from jaxsae.core._inventory.resampling import AreaStatistic, Phases
 from jaxsae.core._numerics.arrays import divide, known_part, library, root, scaled
+from jaxsae.core._numerics.pytree import STATIC, pytree
 from jaxsae.core._simulation.sampling import Draw
 from jaxsae.core._variance.replication import Spread
 from jaxsae.core._variance.schemes import Bootstrap, Taylor
@@ -33,7 +34,7 @@ def _stretch(reported: Any, replicated: Any) -> Any:
     return root(divide(known_part(reported), known_part(replicated)))
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class InventoryTask(Task):
     """One response of an inventory.

@@ -6,12 +6,10 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-import jax
-
 from jaxsae._compiled import Compiled
 from jaxsae._runtime import to_host
 from jaxsae._tasks.replicates import run_refits
-from jaxsae._tasks.task import STATIC, Output, Task, take_units
+from jaxsae._tasks.task import Output, Task, take_units
 from jaxsae.core import Prediction, Status
 from jaxsae.core._models import model as models
 from jaxsae.core._models import scales
@@ -21,6 +19,7 @@ from jaxsae.core._models.logistic_mixed import LogisticMixed
 from jaxsae.core._models.model import Model
 from jaxsae.core._models.unit_level import UnitData
 from jaxsae.core._numerics.arrays import library
+from jaxsae.core._numerics.pytree import STATIC, pytree
 from jaxsae.core._simulation.sampling import Draw
 
 _predict = Compiled(models.predict, 0, 3, 5)
@@ -29,7 +28,7 @@ _conclude = Compiled(models.conclude, 0, 2)
 _covariance, _with_sums = Compiled(SharedError.covariance), Compiled(SharedError.with_sums)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class ModelTask(Task):
     """A model of domain means with its data. `size` turns those means into totals."""
@@ -107,7 +106,7 @@ class ModelTask(Task):
         return self.clip_proportions(ends) if isinstance(self.model, LogisticMixed) else ends
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False)
 class FayHerriotTask(ModelTask):
     """The Fay–Herriot model of given direct estimates, or of those of a `source` task.

@@ -13,9 +13,8 @@ import numpy as np
 from jaxsae._compiled import Compiled
 from jaxsae._runtime import to_host
 from jaxsae.core._numerics.arrays import library, sum_by
+from jaxsae.core._numerics.pytree import STATIC
 from jaxsae.core._simulation.sampling import Draw
-
-STATIC = {"static": True}  # Marks a field that is part of a task's structure, and no array.
 
 
 class Output(NamedTuple):

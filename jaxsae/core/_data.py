@@ -9,11 +9,11 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsae.core._numerics.arrays import floating, sum_by, take
+from jaxsae.core._numerics.pytree import STATIC, pytree
 
 Target = Literal["mean", "total"]
 LonelyRule = Literal["raise", "certainty", "adjust", "average", "remove"]
@@ -54,7 +54,7 @@ class Cells(NamedTuple):
     size: Array
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Known:
     """What is known about the population.
@@ -72,7 +72,7 @@ class Known:
     totals: Array | None = None
     broad_area: Array | None = None
     current_totals: Array | None = None
-    n_broad_areas: int = field(default=1, metadata={"static": True})
+    n_broad_areas: int = field(default=1, metadata=STATIC)
     cells: Cells | None = None
 
     @property
@@ -116,7 +116,7 @@ class Known:
         return sum_by(values, self.broad_area, self.n_broad_areas)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Design:
     """A stratified sample of PSUs.
@@ -135,7 +135,7 @@ class Design:
     stratum: Array
     fraction: Array
     psu: Array | None = None
-    lonely: LonelyRule | Literal["poisson"] = field(default="raise", metadata={"static": True})
+    lonely: LonelyRule | Literal["poisson"] = field(default="raise", metadata=STATIC)
 
     def astype(self, dtype: jnp.dtype) -> Design:
         """The design with its fractions in the precision of the data."""

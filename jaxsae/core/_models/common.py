@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxsae.core._numerics.arrays import quadratic, sum_by, take
 from jaxsae.core._numerics.linalg import invert
+from jaxsae.core._numerics.pytree import STATIC, pytree
 from jaxsae.core._numerics.solver import Stopping
 from jaxsae.core._status import Status, flag, has
 
@@ -21,15 +22,15 @@ if TYPE_CHECKING:
 NO_FIT = Status.SINGULAR | Status.NOT_IDENTIFIED | Status.INVALID_INPUT | Status.SEPARATED
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Fitting:
     """How to fit a model. `start` is σ²_u / σ²_e at the unit level and σ²_u at the area level."""
 
-    method: str = field(metadata={"static": True})
+    method: str = field(metadata=STATIC)
     stopping: Stopping
     start: ArrayLike | None
-    optimizer: GradientTransformation | None = field(metadata={"static": True})
+    optimizer: GradientTransformation | None = field(metadata=STATIC)
 
     def require(self, *methods: str) -> None:
         if self.method not in methods:

@@ -26,6 +26,7 @@ from jaxsae.core._models.nested_error import (
 )
 from jaxsae.core._numerics.arrays import divide, floating, quadratic, root
 from jaxsae.core._numerics.linalg import unpack
+from jaxsae.core._numerics.pytree import STATIC, pytree
 from jaxsae.core._numerics.solver import TOLERANCE, Stopping
 from jaxsae.core._status import Status, flag
 
@@ -67,7 +68,7 @@ class Units(NamedTuple):
     mask: Array | None
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class UnitData:
     """A sample, the domains' covariate means and sizes, and whether domains will be deleted."""
@@ -75,7 +76,7 @@ class UnitData:
     sample: Units | Moments
     means: Array
     size: Array | None
-    jackknife: bool = field(default=False, metadata={"static": True})
+    jackknife: bool = field(default=False, metadata=STATIC)
 
     def moments(self) -> Moments:
         if isinstance(self.sample, Moments):

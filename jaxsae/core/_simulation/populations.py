@@ -12,6 +12,7 @@ from jax import Array
 from jaxsae.core._models import scales
 from jaxsae.core._models.scales import Transform
 from jaxsae.core._numerics.arrays import divide, root, sum_by
+from jaxsae.core._numerics.pytree import STATIC, pytree
 from jaxsae.core._simulation.sampling import Draw
 
 
@@ -23,7 +24,7 @@ class Generator(ABC):
         """The sample with its target, and every domain's true mean."""
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class NestedErrorGenerator(Generator):
     """y = x′β + u + e. `linear` is x′β of each unit, and `totals` its sum in each domain."""
@@ -46,7 +47,7 @@ class NestedErrorGenerator(Generator):
         return draw._replace(y=self.linear[rows] + effect[domain] + error), truth
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class LogisticGenerator(Generator):
     """y is 1 with probability expit(x′β + u). Every unit of the population is drawn."""
@@ -64,7 +65,7 @@ class LogisticGenerator(Generator):
         return draw._replace(y=y[draw.units.rows]), truth
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class AreaLevelGenerator(Generator):
     """Direct estimates x′β + u + e on the scale of `transform`, where e has variance `psi`."""
@@ -72,7 +73,7 @@ class AreaLevelGenerator(Generator):
     linear: Array
     psi: Array
     sigma2_u: Array
-    transform: Transform = field(metadata={"static": True})
+    transform: Transform = field(metadata=STATIC)
 
     def generate(self, key: Array, draw: Draw) -> tuple[Draw, Array]:
         effect, error = jax.random.normal(key, (len(self.linear), 2)).T

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsae.core._data import Design
+from jaxsae.core._numerics.pytree import STATIC, pytree
 
 
 class Selection(NamedTuple):
@@ -95,7 +96,7 @@ class Slots(NamedTuple):
         ]
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class StratifiedSampler(Sampler):
     """PSUs drawn without replacement in strata, with all their units, in one or more phases.
@@ -113,8 +114,8 @@ class StratifiedSampler(Sampler):
     starts: Array | None
     weights: Array
     design: Design
-    phases: tuple[int, ...] = field(metadata={"static": True})
-    capacities: tuple[int, ...] = field(metadata={"static": True})
+    phases: tuple[int, ...] = field(metadata=STATIC)
+    capacities: tuple[int, ...] = field(metadata=STATIC)
 
     def draw(self, key: Array) -> Draw:
         keys = jax.random.split(key, 3)
@@ -143,7 +144,7 @@ class StratifiedSampler(Sampler):
         return Selection(self.members[place], cluster.astype(jnp.int32), slot < ends[-1])
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class PoissonSampler(Sampler):
     """Every unit is taken independently, with its own probability π.
@@ -161,7 +162,7 @@ class PoissonSampler(Sampler):
     rare: Array
     ends: Array
     common: Array
-    points: int = field(metadata={"static": True})
+    points: int = field(metadata=STATIC)
 
     def draw(self, key: Array) -> Draw:
         keys, rows = jax.random.split(key, 3), self.common

@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxsae.core._data import Design
 from jaxsae.core._numerics.arrays import sum_by, take
+from jaxsae.core._numerics.pytree import STATIC, pytree
 
 _SMALLEST = 64
 _FINE_FROM = 1 << 10
@@ -30,7 +31,7 @@ def padded(count: int) -> int:
     return -(-count // step) * step
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Pairs:
     """The distinct (row, column) pairs among some items, in ascending order.
@@ -45,9 +46,9 @@ class Pairs:
     index: Array | None
     row: Array
     column: Array
-    n_rows: int = field(metadata={"static": True})
-    n_columns: int = field(metadata={"static": True})
-    width: int = field(metadata={"static": True})
+    n_rows: int = field(metadata=STATIC)
+    n_columns: int = field(metadata=STATIC)
+    width: int = field(metadata=STATIC)
 
     def total(self, values: Array) -> Array:
         """Sum one row of values an item to one a pair."""
@@ -70,7 +71,7 @@ class Pairs:
         return dense.at[row, take(self.column, window)].add(take(values, window), mode="drop")
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Layout:
     """Units gathered into (PSU, group) pairs, and those into (stratum, group) pairs."""

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxsae.core._data import Design
 from jaxsae.core._numerics.arrays import divide, fold_blocks, root, take
+from jaxsae.core._numerics.pytree import STATIC, pytree
 from jaxsae.core._variance.layout import Layout
 from jaxsae.core._variance.linearization import stratum_scales
 
@@ -90,7 +91,7 @@ class _OnePsuAtATime(Scheme):
     def _combine(self, total: Array, stratum: Array, own: Array, n: Array) -> Array: ...
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Jackknife(_OnePsuAtATime):
     """Drop one PSU and scale the rest of its stratum by n / (n − 1)."""
@@ -105,7 +106,7 @@ class Jackknife(_OnePsuAtATime):
         return take(design.per_psu(scale), index)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Taylor(_OnePsuAtATime):
     """Linearization, one PSU at a time: for statistics that mix domains, such as their sums."""
@@ -162,7 +163,7 @@ def _position(design: Design) -> tuple[Array, Array]:
     return design.per_psu(jnp.cumsum(n) - n), design.per_psu(n)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Bootstrap(_Reweighting):
     """Rao–Wu: a PSU drawn r times in n − 1 draws gets 1 − λ + λ r n / (n − 1), λ = √(1 − f).
@@ -193,7 +194,7 @@ class Bootstrap(_Reweighting):
         return jnp.full(index.shape, design.inflation / count)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Brr(_Reweighting):
     """Balanced half-samples from Sylvester's Hadamard matrix; the halves get `fay` and 2 − `fay`."""
@@ -218,7 +219,7 @@ class Brr(_Reweighting):
         return jnp.full(index.shape, design.inflation / (count * (1 - self.fay) ** 2))
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Supplied(_Reweighting):
     """Replicate weights (R, n) that came with the sample, beside its `weights` (n,)."""
@@ -226,7 +227,7 @@ class Supplied(_Reweighting):
     replicate_weights: Array
     weights: Array
     scale: Array
-    on_mean: bool = field(default=False, metadata={"static": True})
+    on_mean: bool = field(default=False, metadata=STATIC)
 
     @property
     def centre_on_mean(self) -> bool:
