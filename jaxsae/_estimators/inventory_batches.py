@@ -73,7 +73,7 @@ class Batcher:
                 "Read it into a DataFrame or, for groups of areas, estimate with them as the domain."
             )
         rows = self.rows(phase)
-        return self._pack(phase, self._in_memory(phase, rows), padded(len(rows)))
+        return self._pack(phase, self._in_memory(phase, rows), padded(len(rows)), whole=True)
 
     def response(self, term: Term) -> Any:
         """A response, for the field plots in the order of `whole_phase`."""
@@ -148,11 +148,19 @@ class Batcher:
             for k in phases:
                 yield k, plots.take(np.flatnonzero(phase == k)) if np.ndim(phase) else plots
 
-    def _pack(self, phase: int, rows: Rows, length: int) -> Batch:
+    def _pack(self, phase: int, rows: Rows, length: int, *, whole: bool = False) -> Batch:
         (table, area, cluster, boundary), setup = rows, self.setup
         length = max(length, padded(len(area)))
+
+        def matrix(columns: list[np.ndarray]) -> Any:
+            if whole or not columns:
+                return pad_columns(columns, length)
+            return [
+                c if len(c) == length else pad(c, 0, length) for c in columns
+            ]  # Full ones are not copied.
+
         x, reduced = (
-            None if encoder is None else pad_columns(encoder.encode(table)[1:], length)
+            None if encoder is None else matrix(encoder.encode(table)[1:])
             for encoder in (setup.full if phase else None, setup.reduced)
         )
         plots = Plots(

@@ -30,7 +30,7 @@ def _streamed_totals(population: Population, encoder: Encoder) -> np.ndarray:
     for table in population._stream.tables(
         [population._domain, *strata, *variables(encoder.terms, encoder.source)]
     ):
-        cell = locate(table, population._domain, population._domains)
+        cell = locate(table, population._domain, population._domains).astype(np.intp)
         if strata:
             cell = cell * shape[1] + locate(table, strata, population._poststrata)
         for total, name, column in zip(totals, encoder.names, encoder.encode(table), strict=True):

@@ -54,8 +54,22 @@ def extend(labels: pd.Index, known: pd.Index, positions: np.ndarray) -> tuple[np
 
 def locate(table: Table, columns: Columns, known: pd.Index | None) -> np.ndarray:
     """The position among `known` of each row of a stream's batch; −1 for a missing label."""
-    codes, labels = table.labels(columns, missing=True)
     assert known is not None
+    values = (
+        table.column(columns).to_numpy()
+        if isinstance(columns, str) and known.dtype.kind == "i"
+        else None
+    )
+    if (
+        values is not None
+        and values.dtype.kind == "i"
+        and 0 <= known.min() <= known.max() < len(values)
+    ):
+        lookup = np.full(known.max() + 2, -1, np.int32)  # Small whole numbers need no hashing.
+        lookup[known] = np.arange(len(known))
+        if values.min() >= 0 and (found := lookup.take(values, mode="clip")).min() >= 0:
+            return found
+    codes, labels = table.labels(columns, missing=True)
     positions = known.get_indexer(labels if labels.nlevels > 1 else np.asarray(labels))
     if (positions < 0).any():
         raise InputError(

@@ -76,25 +76,55 @@ def border_terms(parts: Parts, columns: Any) -> Array:
     return (parts.of_cluster(parts.size) * parts.share)[:, None] * rows
 
 
+def scatter_terms(parts: Parts, columns: Any) -> list[Array]:
+    """Each part's terms of the `Scatter` of some columns."""
+    counts = jnp.stack([jnp.minimum(parts.plots, 1), parts.plots], axis=1)
+    return [counts, packed_products(parts.plots[:, None] * parts.own[:, columns])]
+
+
 def scatter(parts: Parts, columns: Any, n_areas: int) -> Scatter:
     """The scatter of some columns."""
-    products = packed_products(parts.plots[:, None] * parts.own[:, columns])
-    counts = jnp.stack([jnp.minimum(parts.plots, 1), parts.plots], axis=1)
-    sums = sum_by(jnp.concatenate([counts, products], axis=1), parts.area, n_areas)
-    return Scatter(sums[:, 0], sums[:, 1], sums[:, 2:])
-
-
-def phase_moments(parts: Parts, width: int, leading: Any, n_areas: int, *, normal: bool) -> Phase:
-    """Reduce parts whose first `width` columns are covariates."""
-    equations = None
-    if normal:
-        rows, border = parts.whole[:, leading], border_terms(parts, leading)
-        products = ((parts.size[:, None] * rows).T @ rows)[np.triu_indices(len(leading))]
-        border = sum_by(border, parts.area, n_areas)
-        equations = Normal(products, border[:, :-1], border[:, -1])
-    return Phase(
-        sum_by(auxiliary_terms(parts, width), parts.area, n_areas),
-        scatter(parts, leading, n_areas),
-        equations,
-        jnp.minimum(parts.size, 1).sum(),
+    counts, products = (
+        sum_by(terms, parts.area, n_areas) for terms in scatter_terms(parts, columns)
     )
+    return Scatter(counts[:, 0], counts[:, 1], products)
+
+
+class PhaseTerms(NamedTuple):
+    """The terms of a `Phase`, for parts whose first `width` columns are covariates.
+
+    `plain` parts are single plots of weight one with only the leading columns. The first row of
+    their products then holds their sums and their count too, which are not added up again.
+    """
+
+    width: int
+    leading: Any
+    normal: bool
+    plain: bool = False
+
+    def of(self, parts: Parts) -> tuple[list[Array], list[Array]]:
+        """The terms of each part, to be summed by area, and sums over all clusters."""
+        by_area, overall = scatter_terms(parts, self.leading), [jnp.minimum(parts.size, 1).sum()]
+        if self.plain:
+            return by_area[1:], overall
+        by_area.append(auxiliary_terms(parts, self.width))
+        if self.normal:
+            rows = parts.whole[:, self.leading]
+            overall.append(
+                ((parts.size[:, None] * rows).T @ rows)[np.triu_indices(len(self.leading))]
+            )
+            by_area.append(border_terms(parts, self.leading))
+        return by_area, overall
+
+    def assemble(self, by_area: list[Array], overall: list[Array]) -> Phase:
+        """The moments, from the sums of the terms."""
+        if self.plain:
+            (products,) = by_area
+            by_area = [products[:, [0, 0]], products, products[:, : self.width]]
+        counts, products, sums, *border = by_area
+        normal = Normal(overall[1], border[0][:, :-1], border[0][:, -1]) if self.normal else None
+        return Phase(sums, Scatter(counts[:, 0], counts[:, 1], products), normal, overall[0])
+
+    def reduce(self, parts: Parts, n_areas: int) -> Phase:
+        by_area, overall = self.of(parts)
+        return self.assemble([sum_by(terms, parts.area, n_areas) for terms in by_area], overall)

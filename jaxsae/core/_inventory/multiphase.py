@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import NamedTuple, get_args
+from typing import Any, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxsae.core._inventory import variance as variances
-from jaxsae.core._inventory.moments import Phase, phase_moments, scatter
+from jaxsae.core._inventory.moments import Phase, PhaseTerms, scatter
 from jaxsae.core._inventory.plots import (
     Columns,
     Plots,
@@ -23,11 +23,13 @@ from jaxsae.core._inventory.plots import (
 from jaxsae.core._inventory.point import Kind, Method, Point, Sums, estimate, field_terms
 from jaxsae.core._inventory.sandwich import meat
 from jaxsae.core._inventory.variance import Evidence
-from jaxsae.core._numerics.arrays import floating, negligible, sum_by
+from jaxsae.core._numerics.arrays import floating, fold_blocks, negligible, sum_by
 from jaxsae.core._numerics.basis import Basis
 from jaxsae.core._status import Status, flag
 from jaxsae.core._variance.layout import Pairs
 from jaxsae.core._variance.replication import add
+
+_BLOCK = 1024
 
 
 class AreaEstimates(NamedTuple):
@@ -70,8 +72,25 @@ def phase_scaling(plots: Plots, field: Plots) -> Scaling:
 def reduce_phase(plots: Plots, pairs: Pairs | None, scaling: Scaling, n_areas: int) -> Phase:
     """The moments of plots that end in phase 0 or 1, which must hold whole clusters."""
     normal = plots.x is not None and plots.reduced is not None
-    parts, leading = split(plots, pairs, scaling), Columns.of(plots).leading
-    return phase_moments(parts, len(scaling.centre), leading, n_areas, normal=normal)
+    plain = pairs is None and plots.boundary is None and not normal
+    terms = PhaseTerms(len(scaling.centre), Columns.of(plots).leading, normal, plain)
+    if pairs is not None or len(plots.area) <= _BLOCK:
+        return terms.reduce(split(plots, pairs, scaling), n_areas)
+
+    # Single plots go a block at a time, so that their products never leave the cache.
+    def step(totals: Any, block: Plots) -> Any:
+        by_area, overall = terms.of(split(block, None, scaling))
+        tables = [
+            t.at[block.area].add(v, mode="drop") for t, v in zip(totals[0], by_area, strict=True)
+        ]
+        return tables, add(totals[1], overall)
+
+    by_area, overall = jax.eval_shape(lambda: terms.of(split(plots, None, scaling)))
+    zeros = (
+        [jnp.zeros((n_areas, t.shape[1]), t.dtype) for t in by_area],
+        jax.tree.map(jnp.zeros_like, overall),
+    )
+    return terms.assemble(*fold_blocks(step, zeros, (plots._replace(mask=plots.used),), _BLOCK))
 
 
 def scale_known(known: Array | None, field: Plots) -> Array | None:
@@ -101,8 +120,8 @@ def from_moments(
     sums = Sums(products.sum(0, keepdims=True), border, own, measured, *larger)
     point = estimate(sums, columns, scale_known(known, field), method)
 
-    s1 = phase_moments(
-        parts, len(x.centre), columns.leading, n_areas, normal=columns.reduced is not None
+    s1 = PhaseTerms(len(x.centre), columns.leading, columns.reduced is not None).reduce(
+        parts, n_areas
     )
     s1 = s1 if first is None else add(s1, first)
     largest = s1.scatter if zero is None else add(s1.scatter, zero.scatter)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,7 +19,7 @@ class Plots(NamedTuple):
 
     Attributes:
         area: Each plot's area, (n,); the number of areas for a plot outside them all.
-        x: The covariates of the full model, (n, p). Phase 0 has none.
+        x: The covariates of the full model, (n, p), or a list of its columns. Phase 0 has none.
         reduced: The covariates of the reduced model, (n, p₁), if there is one.
         y: The response, (n,), in the field phase.
         cluster: Each plot's cluster, from 0 to at most n − 1. None: plots are not clustered.
@@ -41,16 +42,18 @@ class Plots(NamedTuple):
     @property
     def widths(self) -> tuple[int, int | None]:
         """p, and p₁ if there is a reduced model."""
-        n = len(self.area)
-        p1 = None if self.reduced is None else self.reduced.size // n
-        return 0 if self.x is None else self.x.size // n, p1
+        p, p1 = (
+            sum(part.size for part in jax.tree.leaves(b)) // len(self.area)
+            for b in (self.x, self.reduced)
+        )
+        return p, None if self.reduced is None else p1
 
     def covariates(self) -> Array:
         """(1, x, reduced), of those that there are."""
-        given = [block for block in (self.x, self.reduced) if block is not None]
-        blocks = [floating(block).reshape(len(block), block.size // len(block)) for block in given]
+        n, given = len(self.area), jax.tree.leaves((self.x, self.reduced))
+        blocks = [floating(block).reshape(n, block.size // n) for block in given]
         dtype = blocks[0].dtype if self.y is None else floating(self.y).dtype
-        return jnp.concatenate([jnp.ones((len(self.area), 1), dtype), *blocks], axis=1)
+        return jnp.concatenate([jnp.ones((n, 1), dtype), *blocks], axis=1)
 
 
 class Columns(NamedTuple):
