@@ -29,7 +29,9 @@ from jaxsae._inputs.survey import Survey
 from jaxsae._results.fit import Fit
 from jaxsae._results.result import Result
 from jaxsae._sensitivity.allocation import Allocation, allocate
-from jaxsae._sensitivity.sensitivity import auxiliary_variance, influential, sensitivity
+from jaxsae._sensitivity.auxiliary import auxiliary_variance
+from jaxsae._sensitivity.influence import influential
+from jaxsae._sensitivity.sensitivity import sensitivity
 from jaxsae._simulation.simulate import simulate
 from jaxsae._simulation.study import Study
 

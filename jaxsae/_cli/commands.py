@@ -16,6 +16,7 @@ from jaxsae._cli.parser import API, DESIGNS, ESTIMATORS, MODELS, dashed
 from jaxsae._cli.values import arguments, choice, to_number
 from jaxsae._errors import InputError
 from jaxsae._files.write import Document, check_destination, to_csv, write_document
+from jaxsae._inputs.formula import response_text
 from jaxsae._inputs.formula_syntax import require_plain
 from jaxsae._results.record import document, versions
 from jaxsae._results.result import CV_THRESHOLDS
@@ -91,9 +92,7 @@ def _estimate(chosen: Choice, inputs: Inputs) -> jaxsae.Result:
             raise InputError("Name the column of domains with --domain.")
         return function(formula, frame, covariates, **{"domain": given["domain"], **options})
     target = options.pop("target", "mean")
-    direct = jaxsae.direct(
-        formula.split("~")[0].strip(), inputs.survey, inputs.known, target=target
-    )
+    direct = jaxsae.direct(response_text(formula), inputs.survey, inputs.known, target=target)
     return function(formula, direct, covariates, **options)
 
 

@@ -14,6 +14,7 @@ from jaxsae._errors import InputError
 from jaxsae._inputs.arguments import instance
 from jaxsae._results.result import Result
 from jaxsae._runtime import configured
+from jaxsae.core._combine.checks import bias_regression, goodness_of_fit
 
 _SHAPIRO_LIMIT = 5000
 
@@ -141,29 +142,20 @@ def _goodness_of_fit(pairs: pd.DataFrame) -> GoodnessOfFit | None:
 
     if pairs.empty:
         return None
-    squares = (pairs["direct"] - pairs["model"]) ** 2 / (
-        pairs["direct_se"] ** 2 + pairs["model_se"] ** 2
+    w = goodness_of_fit(
+        pairs["direct"], pairs["direct_se"] ** 2, pairs["model"], pairs["model_se"] ** 2
     )
-    return GoodnessOfFit(float(squares.sum()), len(pairs), float(chdtrc(len(pairs), squares.sum())))
+    return GoodnessOfFit(float(w), len(pairs), float(chdtrc(len(pairs), w)))
 
 
 def _regression(pairs: pd.DataFrame) -> BiasRegression | None:
     from scipy.special import fdtrc
 
     x, y, df = pairs["model"].to_numpy(), pairs["direct"].to_numpy(), len(pairs) - 2
-    if df < 1 or np.ptp(x) <= 1e-12 * np.abs(x).max():
+    if df < 1 or np.ptp(x) <= 1e-12 * np.abs(x).max() or np.allclose(x, y, 1e-12, 0):
         return None
-    centred = x - x.mean()
-    slope = centred @ y / (centred @ centred)
-    variance = np.sum((y - y.mean() - slope * centred) ** 2) / df
-    if variance <= (1e-12 * np.abs(y).max()) ** 2:
-        return None
-    statistic = max(np.sum((y - x) ** 2) / variance - df, 0) / 2
-    slope_se = np.sqrt(variance / (centred @ centred))
-    intercept = y.mean() - slope * x.mean(), slope_se * np.sqrt(np.mean(x**2))
-    return BiasRegression(
-        *map(float, (*intercept, slope, slope_se, statistic, fdtrc(2, df, statistic)))
-    )
+    figures = bias_regression(y, x)
+    return BiasRegression._make(map(float, (*figures, fdtrc(2, df, figures[-1]))))
 
 
 def standardized(result: Result) -> dict[str, pd.Series]:

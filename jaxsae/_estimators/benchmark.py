@@ -17,6 +17,7 @@ from jaxsae._estimators.design_based import direct
 from jaxsae._estimators.design_run import DesignJob
 from jaxsae._estimators.entry import entry, prepare
 from jaxsae._inputs.arguments import instance, number
+from jaxsae._inputs.formula import response_text
 from jaxsae._inputs.labels import match
 from jaxsae._results.groups import code_groups
 from jaxsae._results.job import Job
@@ -215,9 +216,7 @@ def _group_direct(job: Job, groups: np.ndarray) -> tuple[Job, SurveyTask]:
     if job.survey is None or job.population is None:
         raise InputError("total='direct' needs a result that was made from a Survey.")
     job.population._require_size("total='direct'")
-    whole = prepare(
-        direct, job.formula.split("~")[0].strip(), job.survey, job.population, target="total"
-    )
+    whole = prepare(direct, response_text(job.formula), job.survey, job.population, target="total")
     assert isinstance(whole, DesignJob)
     known, count = whole.plain.known, int(groups.max()) + 1
     area = pad(np.where(groups < 0, count, groups), count, known.n_domains)

@@ -13,7 +13,8 @@ from jaxsae._errors import InputError, listing, show
 from jaxsae._inputs.align import Aligned, align, parse
 from jaxsae._inputs.binary import population_cells, require_binary
 from jaxsae._inputs.columns import names_of
-from jaxsae._inputs.formula import Encoder, Formula, Term, term_name
+from jaxsae._inputs.encoder import Encoder
+from jaxsae._inputs.formula import Formula, Term, term_name
 from jaxsae._inputs.labels import match
 from jaxsae._inputs.population import Population
 from jaxsae._inputs.survey import Survey

@@ -20,8 +20,6 @@ from jaxsae._limits import refuse_beyond
 from jaxsae._results.fit import Fit
 from jaxsae._results.job import Job, residual_table
 from jaxsae._results.result import Result
-from jaxsae._results.table import build_table
-from jaxsae._runtime import pad
 from jaxsae._tasks.combined import DesignMseTask
 from jaxsae._tasks.design import DesignTask, SurveyTask
 from jaxsae.core import Known, Sample, Status
@@ -88,15 +86,6 @@ class DesignJob(Job):
         error = f"design MSE by {self.error}" if self.design_mse else self.error
         sizes = aligned.survey._sizes | {"domains": len(table)}
         return Result._of(self, error, self._fit(), notes, table, sizes)
-
-    def aggregate(self, groups: np.ndarray, labels: pd.Index) -> pd.DataFrame:
-        if self.design_mse:
-            return super().aggregate(groups, labels)
-        if self.plain.target == "mean" and self.population is not None:
-            self.population._require_size("Combining the means of domains")
-        length = self.inputs.known.n_domains
-        out = self.plain.for_groups(pad(np.where(groups < 0, length, groups), length, length))
-        return build_table(labels, out, "variance", self.level)
 
     def residuals(self) -> pd.DataFrame:
         aligned, encoder, known = self.inputs.aligned, self.inputs.encoder, self.inputs.known

@@ -41,6 +41,11 @@ def entry(options: type | None = None) -> Callable[[Callable[P, Job]], Callable[
                 arguments = dict(signature.bind(*args, **kwargs).arguments)
             except TypeError as error:
                 raise TypeError(f"{function.__name__}() {error}") from None
+            arguments |= {
+                k: v.copy()
+                for k, v in arguments.items()
+                if isinstance(v, pd.DataFrame | pd.Series | dict)
+            }
             if _PREPARING.get():
                 job = function(*args, **kwargs)
                 return Result._of(job, "", Fit(), (), pd.DataFrame(), {}, "mean")

@@ -13,7 +13,8 @@ import pandas as pd
 from jaxsae._errors import InputError
 from jaxsae._estimators.inventory_inputs import PHASE_NAMES, Setup
 from jaxsae._inputs.columns import Table
-from jaxsae._inputs.formula import Term, response_values, variables
+from jaxsae._inputs.encoder import response_values
+from jaxsae._inputs.formula import Term, variables
 from jaxsae._inputs.inventory import read_shares
 from jaxsae._inputs.labels import locate
 from jaxsae._inputs.plot_sources import FIELD, PhaseStream, run_starts

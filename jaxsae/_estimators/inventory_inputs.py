@@ -11,7 +11,8 @@ from jaxsae._errors import InputError, listing, show
 from jaxsae._inputs.align import match_domains
 from jaxsae._inputs.arguments import instance
 from jaxsae._inputs.columns import Table
-from jaxsae._inputs.formula import Encoder, Formula, Term, term_name, variables
+from jaxsae._inputs.encoder import Encoder
+from jaxsae._inputs.formula import Formula, Term, term_name, variables
 from jaxsae._inputs.inventory import Inventory
 from jaxsae._inputs.known_totals import covariate_totals, has_term
 from jaxsae._inputs.plot_sources import FIELD

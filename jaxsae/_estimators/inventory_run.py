@@ -14,11 +14,12 @@ from jaxsae._estimators.inventory_batches import Batcher
 from jaxsae._estimators.inventory_inputs import Setup
 from jaxsae._estimators.notes import BIAS_NOTE, failure_caution
 from jaxsae._inputs.collinearity import collinear
-from jaxsae._inputs.formula import Term, response_values, term_name
+from jaxsae._inputs.encoder import response_values
+from jaxsae._inputs.formula import Term, term_name
 from jaxsae._inputs.plot_sources import FIELD
 from jaxsae._inputs.processes import exchange
 from jaxsae._results.fit import Fit
-from jaxsae._results.job import Job, residual_table
+from jaxsae._results.job import Job, group_table, residual_table
 from jaxsae._results.result import Result
 from jaxsae._results.table import build_table
 from jaxsae._runtime import pad, random_key, to_host
@@ -172,7 +173,7 @@ class InventoryJob(Job):
         return matrix
 
     def aggregate(self, groups: np.ndarray, labels: pd.Index) -> pd.DataFrame:
-        return self._stack([self.sum_domains(task, groups, labels) for task in self.tasks])
+        return self._stack([group_table(task, groups, labels, self.level) for task in self.tasks])
 
     def residuals(self) -> pd.DataFrame:
         """Those of the field plots, in the full model without the areas' indicators."""

@@ -18,7 +18,8 @@ from jaxsae._inputs.align import align, parse
 from jaxsae._inputs.binary import population_cells, require_binary, separation
 from jaxsae._inputs.collinearity import collinear
 from jaxsae._inputs.columns import Table
-from jaxsae._inputs.formula import Encoder, Formula, Term, term_name
+from jaxsae._inputs.encoder import Encoder
+from jaxsae._inputs.formula import Formula, Term, term_name
 from jaxsae._inputs.population import Population
 from jaxsae._inputs.survey import Survey
 from jaxsae._results.job import residual_table

@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxsae._errors import InputError, listing, show
 from jaxsae._extras import need
-from jaxsae._files.grid import Grid, clean
+from jaxsae._files.grid import Grid, loosely
 
 
 def _workbook_sheets(path: Path, modern: bool) -> Iterator[tuple[str, list[Sequence[Any]]]]:
@@ -40,12 +40,10 @@ def read_sheet(path: Path, modern: bool, sheet: str | None, wanted: Sequence[str
     """The named sheet, the only one with a table, or the one with the most wanted columns."""
     sheets = dict(_workbook_sheets(path, modern))
     if sheet is None:
-        names = {name.casefold() for name in wanted}
+        names = set(map(loosely, wanted))
 
         def merit(rows: list[Sequence[Any]]) -> tuple[int, bool]:
-            cells = [
-                {clean(str(c)).casefold() for c in row if c not in (None, "")} for row in rows[:200]
-            ]
+            cells = [{loosely(c) for c in row if c not in (None, "")} for row in rows[:200]]
             return max((len(names & row) for row in cells), default=0), sum(
                 len(r) > 1 for r in cells
             ) > 1
@@ -66,8 +64,8 @@ def read_sheet(path: Path, modern: bool, sheet: str | None, wanted: Sequence[str
 def read_parquet(path: Path, wanted: Sequence[str]) -> pd.DataFrame:
     """A file or a folder, with only the wanted columns if any are named."""
     dataset = need("pyarrow.dataset", "Reading Parquet").dataset(path, partitioning="hive")
-    names = {name.casefold() for name in wanted}
-    columns = [name for name in dataset.schema.names if clean(name).casefold() in names]
+    names = set(map(loosely, wanted))
+    columns = [name for name in dataset.schema.names if loosely(name) in names]
     frame = dataset.to_table(
         columns=columns if len(columns) == len(names) > 0 else None
     ).to_pandas()
@@ -98,7 +96,7 @@ def read_labelled(
             frame = reader.read()
         labels = _stata_labels(path, frame)
     for name, mapping in labels.items():
-        wanted = codes is not None and name.casefold() not in codes
+        wanted = codes is not None and loosely(name) not in codes
         if (
             wanted
             and frame[name].dropna().isin(list(mapping)).all()

@@ -38,6 +38,11 @@ def clean(text: str) -> str:
     return text.strip()
 
 
+def loosely(name: Any) -> str:
+    """A column's name without its letter case, and with spaces for underscores."""
+    return " ".join(clean(str(name)).casefold().replace("_", " ").split())
+
+
 def _filled(row: Sequence[Any]) -> list[int]:
     return [k for k, cell in enumerate(row) if cell is not None and str(cell).strip()]
 
@@ -48,8 +53,8 @@ def _is_blank(row: Sequence[Any]) -> bool:
 
 def _header_position(rows: list[Sequence[Any]], wanted: Sequence[str]) -> int:
     """The first row with the most wanted names or, failing that, about as full as the data."""
-    rows, names = rows[:_ROWS_EXAMINED], {name.casefold() for name in wanted}
-    hits = [len(names & {clean(str(cell)).casefold() for cell in row}) for row in rows]
+    rows, names = rows[:_ROWS_EXAMINED], set(map(loosely, wanted))
+    hits = [len(names & set(map(loosely, row))) for row in rows]
     counts = [len(_filled(row)) for row in rows]
     usual = max(Counter(counts[len(counts) // 2 :]).most_common(1)[0][0], 1)
     full = [k for k, count in enumerate(counts) if count >= max(usual - 1, min(usual, 2))]
@@ -92,7 +97,7 @@ def find_body(grid: Grid, header_line: int | None, wanted: Sequence[str]) -> Bod
     _refuse_odd_rows(grid, header, rows, lines, max(names) + 1)
     columns: dict[str, Sequence[Any]] = {}
     for position, name in names.items():
-        if name in columns and (not wanted or name.casefold() in map(str.casefold, wanted)):
+        if name in columns and (not wanted or loosely(name) in map(loosely, wanted)):
             raise InputError(f"{grid.name} has two columns called {show(name)}. Rename one.")
         columns[name] = [row[position] if position < len(row) else None for row in rows]
     return Body(columns, lines)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxsae._errors import InputError, choose, listing, show
 from jaxsae._files import binary
-from jaxsae._files.grid import clean, find_body
+from jaxsae._files.grid import clean, find_body, loosely
 from jaxsae._files.text import read_text
 from jaxsae._files.values import Columns, as_labels
 from jaxsae._inputs.columns import names_of
@@ -83,11 +83,11 @@ def read_table(
     settings: Any = (sheet, header_line, encoding, separator, decimal, keep_codes)
     roles: Any = names_of(columns), names_of(text), names_of(numbers)
     frame, present = read_some(Path(path), *roles, *settings)
-    if lacking := [name for role in roles for name in role if name not in frame]:
+    if lacking := {name: None for role in roles for name in role if name not in frame}:
         raise InputError(
             f"{Path(path).name} has no column {listing(lacking)}. It has {listing(present, 12)}."
         )
-    return frame
+    return frame[list(dict.fromkeys([*roles[0], *frame.columns]))]
 
 
 def read_some(
@@ -109,7 +109,7 @@ def read_some(
     try:
         kind = kind_of(path)
         if kind in ("parquet", "stata", "spss", "sas"):
-            codes = None if keep_codes else {name.casefold() for name in numbers}
+            codes = None if keep_codes else set(map(loosely, numbers))
             typed = (
                 binary.read_parquet(path, wanted if columns else ())
                 if kind == "parquet"
@@ -166,7 +166,7 @@ def spellings(names: Iterable[str], wanted: Sequence[str], where: str) -> dict[s
         alike = (
             [name]
             if name in names
-            else [n for n in names if n.casefold() == clean(name).casefold() and n not in wanted]
+            else [n for n in names if loosely(n) == loosely(name) and n not in wanted]
         )
         if len(alike) > 1:
             raise InputError(

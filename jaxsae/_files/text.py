@@ -26,7 +26,7 @@ _ROWS_EXAMINED = 200
 def decode(data: bytes, name: str, encoding: str | None) -> str:
     """Text by its byte-order mark, or as UTF-8, or failing that as Windows-1252."""
     chosen = encoding or next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
-    if chosen is None and b"\0" in data[:200]:
+    if chosen is None and data[:200].count(0) > len(data[:200]) / 4:
         chosen = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
     try:
         text = data.decode(chosen or "utf-8")
@@ -35,7 +35,8 @@ def decode(data: bytes, name: str, encoding: str | None) -> str:
     except UnicodeDecodeError as error:
         text = _decode_legacy(data, name, chosen, error)
     if "\0" in text.rstrip("\0"):
-        raise InputError(f"{name} is not a text table, nor of another kind that can be read.")
+        line = text[: text.index("\0")].count("\n") + 1
+        raise InputError(f"{name} has a null character at line {line}: it is damaged, or no table.")
     return text.replace("\ufeff", "").rstrip("\x1a\0")
 
 

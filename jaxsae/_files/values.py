@@ -19,6 +19,7 @@ _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "<na>", "\\n"}
 _TRUTH = {"true": 1.0, "false": 0.0}
 _GUARDED = re.compile(r"""="(.*)"|'([-=+@\t\r].*)""", re.S)  # What keeps text as text in a sheet.
 _CODE = re.compile(r"0\d+|\d{16,}")
+_NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF0B, 0xFF1A)}  # Full-width digits and signs.
 _CELLS_EXAMINED = 2000
 
 
@@ -39,6 +40,7 @@ def _number(cell: Any, decimal: str) -> float | None:
     """A cell's number, NaN if it is missing, or None if it is text."""
     if not isinstance(cell, str):
         return float(cell) if isinstance(cell, Number | np.bool_) else None  # type: ignore[arg-type]
+    cell = cell if cell.isascii() else cell.translate(_NARROW)
     if _PATTERNS[decimal].fullmatch(cell):
         return float(cell.translate(_TABLES[decimal]))
     return np.nan if cell.lower() in _MISSING else _TRUTH.get(cell.lower())

@@ -13,7 +13,8 @@ import pandas as pd
 from jaxsae._errors import InputError, counted, listing, show
 from jaxsae._inputs.arguments import instance
 from jaxsae._inputs.columns import Table, names_of
-from jaxsae._inputs.formula import Encoder, Formula, Term, response_values, variables
+from jaxsae._inputs.encoder import Encoder, response_values
+from jaxsae._inputs.formula import Formula, Term, variables
 from jaxsae._inputs.known_totals import covariate_totals, row_categories
 from jaxsae._inputs.labels import extend, match
 from jaxsae._inputs.population import Population

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxsae._errors import InputError, listing, show
 from jaxsae._inputs.align import Aligned
-from jaxsae._inputs.formula import INTERCEPT, Encoder, variables
+from jaxsae._inputs.encoder import Encoder
+from jaxsae._inputs.formula import INTERCEPT, variables
 from jaxsae._runtime import pad, pad_columns
 from jaxsae.core import Cells
 

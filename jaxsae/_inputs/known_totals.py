@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxsae._errors import InputError, listing, show
 from jaxsae._inputs.columns import Table, names_of
-from jaxsae._inputs.formula import INTERCEPT, Encoder, Term, term_name, unseen_levels, variables
+from jaxsae._inputs.encoder import Encoder, unseen_levels
+from jaxsae._inputs.formula import INTERCEPT, Term, term_name, variables
 from jaxsae._inputs.labels import locate
 from jaxsae._inputs.population import Population
 

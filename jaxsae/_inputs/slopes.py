@@ -9,7 +9,8 @@ import pandas as pd
 
 from jaxsae._errors import InputError, show
 from jaxsae._inputs.columns import Table, names_of
-from jaxsae._inputs.formula import Encoder, Term, variables
+from jaxsae._inputs.encoder import Encoder
+from jaxsae._inputs.formula import Term, variables
 from jaxsae._inputs.known_totals import covariate_totals
 from jaxsae._inputs.population import Population
 

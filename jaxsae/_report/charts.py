@@ -10,9 +10,10 @@ import pandas as pd
 from jaxsae._diagnostics.diagnose import direct_pairs, standardized
 from jaxsae._errors import InputError
 from jaxsae._inputs.arguments import instance
+from jaxsae._inputs.formula import response_text
 from jaxsae._report.canvas import COLOURS, GREY, MOST_LABELS, axes, dots, text
 from jaxsae._results.result import Result
-from jaxsae._sensitivity.sensitivity import influential
+from jaxsae._sensitivity.influence import influential
 from jaxsae._simulation.study import Study
 
 _MOST_QUANTILES = 5000
@@ -24,7 +25,7 @@ def _table(result: Result) -> pd.DataFrame:
 
 
 def _quantity(result: Result) -> str:
-    return text(f"{result.target} of {result.formula.split('~')[0].strip()}", 50)
+    return text(f"{result.target} of {response_text(result.formula)}", 50)
 
 
 def estimates(result: Result, *, ax: Any = None) -> Any:
@@ -53,7 +54,7 @@ def estimates(result: Result, *, ax: Any = None) -> Any:
     else:
         ax.set(xlabel="domains, in order of their estimates", ylabel=quantity)
     if (table["n"] == 0).any():
-        ax.legend(frameon=False)
+        ax.legend()
     ax.set_title(text(result.estimator, 60) + f" ({missing:,} with no estimate)" * bool(missing))
     return ax.figure
 
@@ -75,7 +76,7 @@ def against_direct(result: Result, direct: Result | None = None, *, ax: Any = No
     ends = [pairs["model"].min(), pairs["model"].max()]
     ax.plot(ends, ends, color=COLOURS[1], label="equal", zorder=4)
     ax.set(xlabel=text(result.estimator, 60), ylabel="direct estimate", title=_quantity(result))
-    ax.legend(frameon=False)
+    ax.legend()
     return ax.figure
 
 
@@ -93,7 +94,7 @@ def cv_by_sample_size(result: Result, direct: Result | None = None, *, ax: Any =
         ax.set_ylim(bottom=0)
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.set(xlabel="sample size", ylabel="CV (%)", title=f"Precision of the {_quantity(result)}")
-    ax.legend(frameon=False)
+    ax.legend()
     return ax.figure
 
 
@@ -117,7 +118,7 @@ def qq(result: Result, *, ax: Any = None) -> Any:
         ax.scatter(normal[kept], np.sort(values)[kept], color=colour, label=name, **dots(len(kept)))
     ax.axline((0, 0), slope=1, color=GREY, linewidth=1)
     ax.set(xlabel="normal quantile", ylabel="standardized value", title="Normal Q-Q plot")
-    ax.legend(frameon=False)
+    ax.legend()
     return ax.figure
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from jaxsae._errors import InputError, choose, listing, show, warn
 from jaxsae._extras import need
 from jaxsae._inputs.arguments import instance
+from jaxsae._inputs.formula import response_text
 from jaxsae._report.canvas import axes, text
 from jaxsae._results.result import Result
 
@@ -72,7 +73,7 @@ def choropleth(
     ax.set(xlim=(west, east), ylim=(south, north), title=text(result.estimator, 60))
     ax.set_aspect(1 / np.cos(np.radians((south + north) / 2)) if degrees else 1)
     ax.set_axis_off()
-    response = result.formula.split("~")[0].strip()
+    response = response_text(result.formula)
     ax.figure.colorbar(
         shapes, ax=ax, shrink=0.8, label=text(f"{column}: {result.target} of {response}", 50)
     )

@@ -20,6 +20,7 @@ from jaxsae._errors import InputError
 from jaxsae._extras import MissingExtra
 from jaxsae._files.write import Document, check_destination, flatten, write_atomically
 from jaxsae._inputs.arguments import number
+from jaxsae._inputs.formula import response_text
 from jaxsae._report import charts
 from jaxsae._report.canvas import detached
 from jaxsae._report.maps import choropleth
@@ -153,6 +154,8 @@ def report_result(
         f"{counts[0]:,} reliable (CV up to {100 * low:g}%), {counts[1]:,} to use with caution (up to "
         f"{100 * high:g}%), {counts[2]:,} unreliable, and {counts[3]:,} with no CV to judge by."
     )
+    if any("leaves out" in note for note in content.notes):
+        legend += " These CVs leave out bias, so the flags can be far too kind."
     plots = {"Estimates with their intervals": partial(charts.estimates, result)}
     if geojson is not None:
         plots["Map of the estimates"] = partial(choropleth, result, geojson, key=key)
@@ -177,7 +180,7 @@ def report_result(
         "Model": "" if content.model is None or content.model.empty else _table(content.model),
         "Diagnostics": checks,
     }
-    title = f"{result.target.capitalize()} of {result.formula.split('~')[0].strip()}"
+    title = f"{result.target.capitalize()} of {response_text(result.formula)}"
     lead = (
         f"Method: {result.estimator}, with the formula {result.formula}. Errors: {result.error}. "
         f"Intervals: {100 * result.level:g}%."

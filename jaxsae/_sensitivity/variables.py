@@ -13,12 +13,13 @@ from jaxsae._estimators.benchmark import BenchmarkJob
 from jaxsae._estimators.composite import CompositeJob
 from jaxsae._estimators.design_inputs import cross, parameter_labels
 from jaxsae._estimators.design_run import DesignJob
-from jaxsae._estimators.fay_herriot import FayHerriotJob
+from jaxsae._estimators.fay_herriot_run import FayHerriotJob
 from jaxsae._estimators.inventory_run import InventoryJob
 from jaxsae._estimators.survey_models import LogisticMixedJob, SurveyModelJob
 from jaxsae._inputs.align import Aligned
 from jaxsae._inputs.columns import Table
-from jaxsae._inputs.formula import Encoder, variables
+from jaxsae._inputs.encoder import Encoder
+from jaxsae._inputs.formula import variables
 from jaxsae._inputs.plot_sources import FIELD
 from jaxsae._inputs.slopes import (
     Move,

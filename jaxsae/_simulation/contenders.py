@@ -16,7 +16,8 @@ from jaxsae._errors import InputError, show
 from jaxsae._estimators.entry import preparing
 from jaxsae._estimators.inventory_run import InventoryJob
 from jaxsae._inputs.columns import Table
-from jaxsae._inputs.formula import Formula, response_values, term_name
+from jaxsae._inputs.encoder import response_values
+from jaxsae._inputs.formula import Formula, response_text, term_name
 from jaxsae._inputs.inventory import Inventory
 from jaxsae._inputs.plot_sources import FIELD
 from jaxsae._inputs.population import Population
@@ -127,7 +128,7 @@ class Stage:
             known = self._known_means(options.pop("known", ()))
             return function(formula, self.inventory, known, **options), None
         if function is jaxsae.fay_herriot:
-            response = formula.split("~")[0].strip()
+            response = response_text(formula)
             direct = jaxsae.direct(response, self.survey, population, target=options.pop("target"))
             return function(formula, direct, **options), None
         return function(formula, self.survey, population, **options), custom

@@ -13,7 +13,8 @@ import pandas as pd
 from jaxsae._errors import InputError, choose, listing, show
 from jaxsae._inputs.arguments import number
 from jaxsae._inputs.columns import Table
-from jaxsae._inputs.formula import Encoder, Formula
+from jaxsae._inputs.encoder import Encoder
+from jaxsae._inputs.formula import Formula
 from jaxsae._runtime import pad
 from jaxsae.core._simulation.populations import (
     AreaLevelGenerator,

@@ -76,8 +76,12 @@ def cholesky(matrix: Array, reference: Array) -> Array:
 
 def packed_products(rows: Array) -> Array:
     """The upper triangle of r r′ for every row r, one column an entry."""
-    if 0 < rows.shape[-1] <= 16:  # Slices fuse into one loop, and run three times as fast as gathers.
-        return jnp.concatenate([rows[..., k : k + 1] * rows[..., k:] for k in range(rows.shape[-1])], -1)
+    if (
+        0 < rows.shape[-1] <= 16
+    ):  # Slices fuse into one loop, and run three times as fast as gathers.
+        return jnp.concatenate(
+            [rows[..., k : k + 1] * rows[..., k:] for k in range(rows.shape[-1])], -1
+        )
     first, second = np.triu_indices(rows.shape[-1])
     return rows[..., first] * rows[..., second]
 

@@ -1,0 +1,110 @@
+"""The variance that errors in the known population figures add."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsae._errors import InputError, listing, show
+from jaxsae._inputs.arguments import instance, number
+from jaxsae._inputs.columns import Table
+from jaxsae._inputs.formula import Formula
+from jaxsae._inputs.labels import match
+from jaxsae._inputs.slopes import Variable
+from jaxsae._results.result import Result
+from jaxsae._runtime import configured
+from jaxsae._sensitivity.jacobian import Jacobian, find_variable
+from jaxsae._sensitivity.variables import in_population
+
+
+@configured()
+def auxiliary_variance(
+    result: Result,
+    *,
+    se: Mapping[str, Any] | None = None,
+    relative_error: float | Mapping[str, float] | None = None,
+    correlation: float = 0.0,
+) -> pd.DataFrame:
+    """The variance that errors in the known population figures add to each estimate.
+
+    The errors are taken to be independent of the sample and between columns. Returns the
+    `estimate`, its own `se`, the `added_variance`, the `total_se`, the `added_share` of the total
+    variance, and each column's part as `from_<column>`.
+
+    Args:
+        result: The result of any estimator.
+        se: Standard errors, by population column: a number, a Series by domain, or the name of
+            the population's column that holds them.
+        relative_error: Standard errors as shares of the figures: by column, or one number for all
+            of the formula's covariates.
+        correlation: Between the errors of any two rows of a column. At 1 they are all off together.
+    """
+    instance("result", result, Result, "Give the result of an estimator.")
+    number("correlation", correlation, 0, 1, closed="low high")
+    if relative_error is not None and not isinstance(relative_error, Mapping):
+        relative_error = dict.fromkeys(_known_covariates(result), relative_error)
+    if not isinstance(se, Mapping | None) or not (se or relative_error):
+        raise InputError("Give se= or relative_error= for a population column, as in {'x': 0.5}.")
+    se, relative_error = se or {}, relative_error or {}
+    if both := se.keys() & relative_error.keys():
+        raise InputError(f"{listing(both)} has both a standard error and a relative error.")
+    parts = {}
+    for column in (*se, *relative_error):
+        variable = find_variable(result, column, "population")
+        if column in se:
+            errors = _standard_errors(column, se[column], variable)
+        else:
+            number("relative_error", relative_error[column], closed="low")
+            errors = relative_error[column] * np.abs(np.nan_to_num(variable.values))
+        added = np.empty(len(result._table))
+        for span, block in Jacobian(result, variable, "estimate", None).blocks():
+            added[span] = (1 - correlation) * block**2 @ errors**2 + correlation * (
+                block @ errors
+            ) ** 2
+        parts[f"from_{column}"] = added
+    frame = result._table[["estimate", "se"]].assign(added_variance=sum(parts.values()))
+    frame["total_se"] = np.sqrt(frame["se"] ** 2 + frame["added_variance"])
+    frame["added_share"] = frame["added_variance"] / frame["total_se"] ** 2
+    return frame.assign(**parts, status=result._table["status"])
+
+
+def _known_covariates(result: Result) -> list[str]:
+    """The columns of the population that the formula's right side uses."""
+    job = result._job
+    table = Table(pd.DataFrame(), "") if job.population is None else job.population._table
+    terms, names = Formula.parse(result.formula, table).terms, []
+    for name in dict.fromkeys(
+        n for term in terms for factor in term for n in factor.variables(table)
+    ):
+        with contextlib.suppress(InputError):  # A categorical column has no such error.
+            names += [name] if in_population(job, name) is not None else []
+    if not names:
+        raise InputError("The result uses no known covariate. Name a column, as in {'N': 0.02}.")
+    return names
+
+
+def _standard_errors(column: str, given: Any, variable: Variable) -> np.ndarray:
+    if isinstance(given, str) and variable.table is not None:
+        return variable.table.non_negative(given)
+    if not isinstance(given, Mapping | pd.Series):
+        number(f"The standard error of {show(column)}", given, closed="low")
+        return np.full(len(variable.index), float(given))
+    series = pd.Series(given)
+    if (
+        series.index.has_duplicates
+        or series.dtype.kind not in "fiu"
+        or not series.between(0, 1e300).all()
+    ):
+        raise InputError(
+            f"The standard errors of {show(column)} must be one number of 0 or more a row."
+        )
+    positions = match(variable.index, series.index, "domain", ("population", "standard errors"))
+    if (positions < 0).any():
+        raise InputError(
+            f"{show(column)} has no standard error for {listing(variable.index[positions < 0])}."
+        )
+    return series.to_numpy(float)[positions]

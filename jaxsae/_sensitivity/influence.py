@@ -1,0 +1,110 @@
+"""The units that move a result most."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from jaxsae._errors import InputError, choose
+from jaxsae._estimators.inventory_run import InventoryJob
+from jaxsae._inputs.arguments import instance, whole_number
+from jaxsae._inputs.columns import names_of
+from jaxsae._inputs.formula import response_text
+from jaxsae._inputs.slopes import Variable
+from jaxsae._results.result import Result
+from jaxsae._runtime import configured
+from jaxsae._sensitivity.jacobian import Jacobian, find_variable
+from jaxsae._sensitivity.sensitivity import Of, Source, elasticities
+from jaxsae._sensitivity.variables import WEIGHTS
+from jaxsae._tasks.design import SurveyTask
+
+
+@configured()
+def influential(
+    result: Result,
+    column: str | None = None,
+    *,
+    domains: Any = None,
+    top: int = 5,
+    by: Literal["unit", "psu"] = "unit",
+    rank_by: Literal["effect", "derivative", "elasticity"] = "effect",
+    of: Of = "estimate",
+    table: Source = None,
+) -> pd.DataFrame:
+    """The units, or PSUs, that move each domain most. No units × domains array is formed.
+
+    Returns one row for each domain and rank, with the `unit` or `psu`, its `derivative`, its
+    `elasticity`, and its `effect`: to first order, what the estimate would lose if the unit's
+    weight were zero, its target were the model's fitted value, or another column were its mean.
+
+    Args:
+        result: The result of any estimator.
+        column: As in `sensitivity`, like `domains`, `of` and `table`. By default the weights of a
+            design-based estimator, and otherwise the target.
+        top: How many to list for each domain.
+        by: List each "unit", or each "psu" or cluster with the sums over its units.
+        rank_by: The figure whose size sets the order.
+    """
+    instance("result", result, Result, "Give the result of an estimator.")
+    choose("by", by, ("unit", "psu"))
+    choose("rank_by", rank_by, ("effect", "derivative", "elasticity"))
+    whole_number("top", top, 1)
+    response = response_text(result.formula).strip("`")
+    task = getattr(result._job.task, "child", result._job.task)
+    column = column or (WEIGHTS if isinstance(task, SurveyTask) else response)
+    variable = find_variable(result, column, table)
+    jacobian, departure = (
+        Jacobian(result, variable, of, domains),
+        _departures(result, column, variable),
+    )
+    codes, labels = (None, variable.index) if by == "unit" else _psus(result, variable)
+    parts = []
+    for span, block in jacobian.blocks():
+        relative = elasticities(block, variable, jacobian.values[span])
+        for derivative, elasticity in zip(block, relative, strict=True):
+            figures = {
+                "derivative": derivative,
+                "elasticity": elasticity,
+                "effect": derivative * departure,
+            }
+            if codes is not None:
+                figures = {name: np.bincount(codes, values) for name, values in figures.items()}
+            size = -np.abs(figures[rank_by])
+            best = np.argpartition(size, min(top, len(size)) - 1)[:top]
+            best = best[np.lexsort((best, size[best]))][: 0 if np.isnan(size).all() else None]
+            columns = {by: labels[best].to_flat_index(), **{k: v[best] for k, v in figures.items()}}
+            parts.append(pd.DataFrame(columns, pd.RangeIndex(1, len(best) + 1, name="rank")))
+    return pd.concat(parts, keys=jacobian.domains, names=[jacobian.domains.name or "domain"])
+
+
+def _departures(result: Result, column: str, variable: Variable) -> np.ndarray:
+    """How far each value lies from what the effect is measured against."""
+    survey, values = result._job.survey, variable.values
+    if survey is not None and values is survey._weights:
+        return values
+    if column == response_text(result.formula).strip("`") and variable.index.is_unique:
+        with contextlib.suppress(InputError):
+            rows = result.residuals()
+            own = pd.Series(values, variable.index).reindex(rows.index)
+            if np.allclose(rows["observed"], own):  # Not so if the model is on another scale.
+                return rows["residual"].reindex(variable.index, fill_value=0).to_numpy()
+    return np.nan_to_num(values - np.nanmean(values))
+
+
+def _psus(result: Result, variable: Variable) -> tuple[np.ndarray | None, pd.Index]:
+    job = getattr(result._job, "child", result._job)
+    owner = job.setup.inventory if isinstance(job, InventoryJob) else job.survey
+    if (
+        owner is None
+        or variable.table is None
+        or not variable.index.equals(owner._table.frame.index)
+    ):
+        raise InputError("by='psu' is for a column of a sample or an inventory.")
+    if owner._arguments["cluster"] is None:
+        return None, variable.index
+    return owner._table.labels(
+        [*names_of(owner._arguments.get("strata")), owner._arguments["cluster"]]
+    )
