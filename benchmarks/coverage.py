@@ -149,6 +149,13 @@ def model_based() -> list[tuple[str, pd.Series, pd.Series]]:
     ]
 
 
+def synth_b_with_more_units() -> list[tuple[str, pd.Series, pd.Series]]:
+    census, sample = population(proportional=False), designs.SimpleRandom(1200)
+    estimators = {"Synth B, analytic MSE, 40 units a domain": (jaxsae.synth_b, "y ~ x")}
+    models = [designs.NestedErrorModel("y ~ x", [0, 10], u, 9) for u in (4, 0.3)]
+    return [("σ²_u near zero", *(coverage(census, sample, estimators, model=m) for m in models))]
+
+
 def area_level() -> list[tuple[str, pd.Series, pd.Series]]:
     areas = pd.DataFrame({"d": range(DOMAINS), "x": np.linspace(0, 1, DOMAINS)})
     areas["v"] = np.resize([0.002, 0.004, 0.008], DOMAINS)
@@ -208,7 +215,7 @@ def inventories() -> list[tuple[str, pd.Series, pd.Series]]:
 def main() -> None:
     rows = [
         [name, f"{100 * holds[name]:.1f}", f"{100 * fails[name]:.1f}", fault]
-        for family in (design_based, model_based, area_level, inventories)
+        for family in (design_based, model_based, synth_b_with_more_units, area_level, inventories)
         for fault, holds, fails in family()
         for name in holds.index
     ]

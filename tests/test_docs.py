@@ -24,7 +24,9 @@ def test_page(page, tmp_path, monkeypatch):
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.M | re.S):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
-        for line in re.findall(r"^jaxsae (.*)", code.replace("\\\n", ""), re.M) if language == "sh" else ():
+        for line in (
+            re.findall(r"^jaxsae (.*)", code.replace("\\\n", ""), re.M) if language == "sh" else ()
+        ):
             assert main(shlex.split(line)) == 0
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link
