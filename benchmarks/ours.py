@@ -21,6 +21,10 @@ def _answer(table: pd.DataFrame) -> Answer:
     return {"estimate": table["estimate"], "se": table["se"]}
 
 
+def _with_variances(result: jaxsae.Result) -> Answer:
+    return _answer(result.to_frame()) | {"variances": [result.fit.sigma2_u, result.fit.sigma2_e]}
+
+
 def regression_bootstrap(frames: Frames, replicates: int, **_: int) -> Answer:
     inputs = _inputs(frames, weights="w", strata="stratum", cluster="psu")
     result = jaxsae.regression_synthetic(
@@ -41,8 +45,9 @@ def greg_jackknife(frames: Frames, **_: int) -> Answer:
 
 
 def eblup(frames: Frames, **_: int) -> Answer:
-    result = jaxsae.unit_eblup(FORMULA, *_inputs(frames))
-    return _answer(result.to_frame()) | {"variances": [result.fit.sigma2_u, result.fit.sigma2_e]}
+    """Without sizes, since svy-sae's estimate has no finite population term."""
+    population = jaxsae.Population.from_means(frames["means"], domain="domain")
+    return _with_variances(jaxsae.unit_eblup(FORMULA, jaxsae.Survey(frames["sample"]), population))
 
 
 def extended(frames: Frames, **_: int) -> Answer:
@@ -52,7 +57,7 @@ def extended(frames: Frames, **_: int) -> Answer:
 
 def eblup_bootstrap(frames: Frames, replicates: int, **_: int) -> Answer:
     result = jaxsae.unit_eblup(FORMULA, *_inputs(frames), mse="bootstrap", replicates=replicates)
-    return _answer(result.to_frame())
+    return _with_variances(result)
 
 
 def simulation(frames: Frames, strata: int, sample: int, repetitions: int, **_: int) -> Answer:

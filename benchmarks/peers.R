@@ -33,15 +33,15 @@ masae_extended <- function(frames, sizes) {
   object <- saObj(data = plots, f = y ~ x1 + x2 + x3 + x4 + x5 | area,
                   s1 = "s1", s2 = "s2", cluster = "cluster")
   out <- predict(object)
-  out <- out[order(out$smallArea), ]
+  out <- out[order(out$small_area), ]
   list(estimate = out$prediction, se = sqrt(out$variance))
 }
 
 forestinventory_extended <- function(frames, sizes) {
   out <- threephase(
-    y ~ x1 + x2, model, data = transform(frames$plots, area = as.character(area)),
+    y ~ x1 + x2, model, data = transform(frames$plots, area = sprintf("a%05d", area)),
     phase_id = list(phase.col = "phase", s1.id = 1, terrgrid.id = 2), cluster = "cluster",
-    small_area = list(sa.col = "area", areas = as.character(seq_len(sizes$areas) - 1), unbiased = TRUE)
+    small_area = list(sa.col = "area", areas = sprintf("a%05d", seq_len(sizes$areas) - 1), unbiased = TRUE)
   )$estimation
   list(estimate = out$estimate, se = sqrt(out$g_variance))
 }

@@ -113,7 +113,7 @@ WORKLOADS = (
                 2000,
                 ("replicates", 50),
             ),
-            Peer("svy-sae", "svy_sae_eblup", "Python", {"estimate": 1e-4, "se": 0.05}, goal=40),
+            Peer("svy-sae", "svy_sae_eblup", "Python", _FIT | {"se": 0.05}, goal=40),
         ),
         ("units", "domains", "replicates"),
     ),
