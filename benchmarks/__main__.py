@@ -97,7 +97,7 @@ def _measure(tables: Tables, workload: Workload, *, peers: bool, growth: bool) -
     for name in workload.grow if growth else ():
         sizes = workload.sizes | {name: 10 * workload.sizes[name]}
         with inputs(workload, sizes) as folder:
-            grown = run_ours(workload, folder, sizes, min(workload.calls, 4))
+            grown = run_ours(workload, folder, sizes, 4 if ours.warm < 1 else 2)
         warm, _, peak = _figures(grown)
         tables.add("growth", workload.name, name, warm, _times(grown.warm / ours.warm), peak)
 
