@@ -1,4 +1,6 @@
+import gc
 import os
+import time
 from importlib.metadata import version
 
 # Compiling is most of the tests' time, and unoptimised machine code gives the same numbers.
@@ -14,11 +16,18 @@ from samples import REFERENCE
 
 from jaxsae._runtime import release_programs
 
+# The rest is tracing, which these two speed up by a good share.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000, 20, 100)
+
 
 @pytest.fixture(autouse=True)
 def room_for_programs():
     """Tests of the core compile without the pandas layer, which would otherwise see to this."""
-    release_programs()
+    began = time.perf_counter()
+    yield
+    if time.perf_counter() - began > 0.5:
+        release_programs()
 
 
 @pytest.fixture

@@ -139,15 +139,11 @@ def test_contract(name):
     def floats(arrays):
         traces.append(name)
         out = CASES[name](getattr(core, name), arrays)
-        assert hasattr(out, "_fields")
+        out = (
+            out._replace(shared=None) if hasattr(out, "shared") else out
+        )  # It is in the working basis.
         leaves = [leaf for leaf in jax.tree.leaves(out) if jnp.issubdtype(leaf.dtype, jnp.floating)]
-        assert {leaf.dtype for leaf in leaves} == {arrays["y"].dtype}
-        return jnp.concatenate([leaf.ravel() for leaf in leaves])
-
-    def estimates(arrays):  # Without the parts that depend on the working basis.
-        out = CASES[name](getattr(core, name), arrays)
-        out = out._replace(shared=None) if hasattr(out, "shared") else out
-        leaves = [leaf for leaf in jax.tree.leaves(out) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+        assert hasattr(out, "_fields") and {leaf.dtype for leaf in leaves} == {arrays["y"].dtype}
         return jnp.concatenate([leaf.ravel() for leaf in leaves])
 
     rng, step = np.random.default_rng(1), 1e-5
@@ -156,18 +152,17 @@ def test_contract(name):
         k: np.stack([v + h * direction[k] for h in (0, step, -step)]) for k, v in FLOATS.items()
     }
 
-    compiled = jax.jit(floats)
-    assert np.isfinite(compiled(FLOATS)).all()
-    compiled({key: value[1] for key, value in batch.items()})
-    assert len(traces) == 1
+    batched = jax.jit(jax.vmap(floats))
+    here, above, below = np.asarray(batched(batch))
+    close(batched({key: value[::-1] for key, value in batch.items()}), [below, above, here])
+    assert np.isfinite(here).all() and len(traces) == 1
 
-    here, above, below = jax.jit(jax.vmap(estimates))(batch)
     mix = rng.normal(size=len(here)) / (np.abs(here) + 1e-3)
-    value, gradient = jax.jit(jax.value_and_grad(lambda a: estimates(a) @ mix))(FLOATS)
+    value, gradient = jax.jit(jax.value_and_grad(lambda a: floats(a) @ mix))(FLOATS)
     close(value, here @ mix)
-    slope = sum(np.sum(gradient[key] * direction[key]) for key in FLOATS)
+    slope = sum(np.sum(np.asarray(gradient[key]) * direction[key]) for key in FLOATS)
     close(slope, (above - below) @ mix / (2 * step), 1e-5)
 
     jax.eval_shape(floats, {key: value.astype(np.float32) for key, value in FLOATS.items()})
-    exported = jax.export.export(compiled, platforms=["cuda"])(FLOATS)
+    exported = jax.export.export(batched, platforms=["cuda"])(batch)
     assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()

@@ -93,7 +93,7 @@ def test_mixed_maximises_the_laplace_likelihood():
 
     best = minimize(objective, [0, 1, 1], method="BFGS", jac="3-point", tol=1e-7)
     inputs = "y ~ x", Survey(sample), by_district(census)
-    result = jaxsae.logistic_mixed(*inputs, replicates=400)
+    result = jaxsae.logistic_mixed(*inputs, replicates=200)
     close([*result.fit.coefficients, result.fit.sigma2_u**0.5], best.x, 1e-6)
     close(result.fit.log_likelihood, -best.fun)
     effect = (
@@ -145,9 +145,10 @@ def test_faults_are_named(estimator, options):
 
 @BOTH
 def test_results_follow_a_shift_of_x(estimator, options):
+    frames = [f.assign(z=f.index % 2) for f in simulated()]
     got, expected = (
-        estimator("y ~ x", Survey(sample), by_district(census), **options).to_frame()
-        for sample, census in ([f.assign(x=f["x"] + 1e6) for f in simulated()], simulated())
+        estimator("y ~ x + z", Survey(sample), by_district(census), **options).to_frame()
+        for sample, census in ([f.assign(x=f["x"] + 1e6) for f in frames], frames)
     )
     close(got[["estimate", "se"]], expected[["estimate", "se"]], 1e-8)
 

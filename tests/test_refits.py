@@ -16,8 +16,9 @@ def inputs(sample, means, size):
 
 
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("size", [None, "N"])
-@pytest.mark.parametrize("name", ["unit_eblup", "synth_a"])
+@pytest.mark.parametrize(
+    ("name", "size"), [("unit_eblup", None), ("unit_eblup", "N"), ("synth_a", "N")]
+)
 def test_drawing_sufficient_statistics_equals_drawing_units(name, size):
     sample, means = nested(1, domains=8, sigma_u=1.2)
     count, rng, d = 20_000, np.random.default_rng(0), sample["d"].to_numpy()

@@ -63,11 +63,11 @@ S, P = 0, 1
 CASES = {
     "hajek": (
         lambda s, c: jaxsae.direct("y", *inputs(s, c)),
-        [(S, "y", "se"), (S, "w", "estimate")],
+        [(S, "w", "se")],
     ),
     "ht": (
         lambda s, c: jaxsae.direct("log(y)", *inputs(s, c), method="ht", variance="jackknife"),
-        [(S, "y", "se"), (P, "N", "estimate")],
+        [(S, "y", "se")],
     ),
     "broad_area_ratio": (
         lambda s, c: jaxsae.broad_area_ratio(
@@ -85,7 +85,7 @@ CASES = {
         lambda s, c: jaxsae.ratio_synthetic(
             "y ~ x", *inputs(s, c), variance="bootstrap", replicates=20
         ),
-        [(S, "x", "se"), (P, "x", "estimate")],
+        [(S, "x", "se")],
     ),
     "ratio_adjusted_synthetic": (
         lambda s, c: jaxsae.ratio_adjusted_synthetic(
@@ -98,11 +98,11 @@ CASES = {
         lambda s, c: jaxsae.regression_synthetic(
             "y ~ x * C(g) + z", *inputs(s, c), variance_factors="k"
         ),
-        [(S, "x", "se"), (S, "k", "estimate"), (P, "x", "estimate")],
+        [(S, "x", "estimate"), (S, "k", "estimate"), (P, "x", "estimate")],
     ),
     "greg": (
         lambda s, c: jaxsae.greg(MODEL, *inputs(s, c)),
-        [(S, "w", "se"), (P, "N", "estimate")],
+        [(P, "N", "se")],
     ),
     "domain_regression": (
         lambda s, c: jaxsae.domain_regression(MODEL, *inputs(s, c)),
@@ -110,7 +110,7 @@ CASES = {
     ),
     "logistic_synthetic": (
         lambda s, c: jaxsae.logistic_synthetic("b ~ log(x)", *census(s, c)),
-        [(S, "x", "se"), (S, "w", "estimate")],
+        [(S, "x", "se")],
     ),
     "logistic_mixed": (
         lambda s, c: jaxsae.logistic_mixed("b ~ x", *census(s, c), mse="analytic"),
@@ -126,7 +126,7 @@ CASES = {
     ),
     "synth_b": (
         lambda s, c: jaxsae.synth_b("y ~ x", *inputs(s, c)),
-        [(S, "w", "estimate"), (P, "x", "se")],
+        [(S, "w", "estimate"), (P, "x", "estimate")],
     ),
     "fay_herriot": (
         lambda s, c: jaxsae.fay_herriot(

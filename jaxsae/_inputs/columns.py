@@ -128,7 +128,12 @@ class Table:
         unreadable = other & pd.to_numeric(cells.astype(str), errors="coerce").isna().to_numpy()
         worst = unreadable if unreadable.any() else other
         fault = f"must hold numbers, but has {listing(cells[worst].unique(), 3)}"
-        self.refuse(worst, column, fault, "Make it all numbers or, if it holds categories, all text (--text on the command line).")
+        self.refuse(
+            worst,
+            column,
+            fault,
+            "Make it all numbers or, if it holds categories, all text (--text on the command line).",
+        )
         return cells.where(cells.notna(), np.nan).astype(np.float64)
 
     def require_finite(

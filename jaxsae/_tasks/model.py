@@ -7,14 +7,14 @@ from functools import cached_property
 from typing import Any
 
 from jaxsae._compiled import Compiled
-from jaxsae._runtime import to_host
+from jaxsae._runtime import is_traced, to_host
 from jaxsae._tasks.replicates import run_refits
 from jaxsae._tasks.task import Output, Task, take_units
 from jaxsae.core import Prediction, Status
 from jaxsae.core._models import model as models
 from jaxsae.core._models import scales
 from jaxsae.core._models.area_predictors import DirectEstimates, UnitsByDomain
-from jaxsae.core._models.common import Fitting, SharedError
+from jaxsae.core._models.common import NO_FIT, Fitting, SharedError
 from jaxsae.core._models.logistic_mixed import LogisticMixed
 from jaxsae.core._models.model import Model
 from jaxsae.core._models.unit_level import UnitData
@@ -75,6 +75,8 @@ class ModelTask(Task):
         if self.mse == "analytic":
             return _predict(self.model, self.inputs, self.fitting, "analytic", None, 0)
         fitted = _fit(self.model, self.inputs, self.fitting)
+        if not is_traced(fitted) and int(fitted.prediction.fit.status) & NO_FIT:
+            return _conclude(self.model, fitted, "analytic", None)  # There is nothing to refit.
         key = self.key if self.mse == "bootstrap" else None
         count = self.replicates if self.mse == "bootstrap" else len(fitted.leading)
         tally = run_refits(self.model, fitted, self.fitting, key, count)
