@@ -13,7 +13,7 @@ import pytest
 from samples import DESIGN, REFERENCE, close
 
 import jaxsae
-from jaxsae._cli import derive, parser
+from jaxsae._cli import catalogue, derive, parser
 from jaxsae._cli.main import main
 from jaxsae._inputs.formula_syntax import require_plain
 
@@ -53,10 +53,10 @@ def test_the_flags_follow_the_api():
         "Run python -m jaxsae._cli.derive"
     )
     commands = parser.build_parser()._subparsers._group_actions[0].choices
-    functions = {name for name in parser.API if name.islower()} - {"read_table", "using"}
-    assert set(commands) == {"demo", *map(parser.dashed, functions)}
+    functions = {name for name in catalogue.API if name.islower()} - {"read_table", "using"}
+    assert set(commands) == {"demo", *map(catalogue.dashed, functions)}
     for name in functions:  # Every example in the help is a valid command.
-        example = commands[parser.dashed(name)].format_help().rpartition("example:")[2]
+        example = commands[catalogue.dashed(name)].format_help().rpartition("example:")[2]
         assert (
             parser.build_parser().parse_args(shlex.split(example.replace("\\\n", ""))[1:]).command
         )

@@ -14,7 +14,7 @@ import pytest
 from samples import close, nested, sized, three_areas
 
 import jaxsae
-from jaxsae import _runtime
+from jaxsae import _progress
 
 
 @pytest.mark.parametrize(
@@ -99,7 +99,7 @@ def test_progress_shows_in_a_terminal_only(terminal, monkeypatch):
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(_runtime, "_PROGRESS_DELAY", 0)
+    monkeypatch.setattr(_progress, "_PROGRESS_DELAY", 0)
     jaxsae.broad_area_ratio("y", jaxsae.Survey(three_areas()), sized("ABCE"), variance="bootstrap")
     assert ("replicates" in stream.getvalue()) == terminal
 

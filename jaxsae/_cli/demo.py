@@ -35,10 +35,8 @@ def run(folder: str | None) -> None:
         ]
         for name, result in results.items()
     }
-    table, fit = (
-        pd.DataFrame({"n": results["direct"].to_frame()["n"], **cells}),
-        results["EBLUP"].fit,
-    )
+    table = pd.DataFrame({"n": results["direct"].to_frame()["n"], **cells})
+    fit = results["EBLUP"].fit
     print(
         f"Hectares of corn a segment: estimate (standard error)\n\n{table.to_string()}\n\n"
         "A county with one segment has no direct standard error (-). The ratio- and regression-\n"

@@ -15,7 +15,7 @@ from jaxsae._cli.values import arguments
 from jaxsae._errors import InputError, listing
 from jaxsae._files.read import kind_of, read_some
 from jaxsae._inputs.columns import Table, names_of
-from jaxsae._inputs.formula import Formula
+from jaxsae._inputs.formula import Formula, names_read
 
 _LABELS = (
     "domain",
@@ -78,16 +78,13 @@ class Inputs:
             ]
             return [name for name in found if isinstance(name, str) and "=" not in name]
 
-        self.text, self.numbers = (
-            named(_LABELS) + named(["phase"] * ("phase_codes" in given)),
-            named(_NUMBERS),
-        )
+        self.text = named(_LABELS) + named(["phase"] * ("phase_codes" in given))
+        self.numbers = named(_NUMBERS)
         self.columns = named(("phase", "column"))
         self.columns += [w.rpartition("=")[2] for w in names_of(given.get("se")) if "=" in w]
         nothing = Table(pd.DataFrame(), "")
         for formula in (Formula.parse(text, nothing) for text in formulas):
-            for term in (*formula.responses, *formula.terms):
-                self.columns += [name for factor in term for name in factor.variables(nothing)]
+            self.columns += names_read((*formula.responses, *formula.terms), nothing)
             self.numbers += [t[0].text for t in formula.responses if len(t) == 1 and t[0].is_column]
 
     def read(
@@ -187,10 +184,8 @@ class Inputs:
     def inventory(self) -> jaxsae.Inventory:
         if not self.given.get("inventory"):
             raise InputError("This command needs --inventory FILE.")
-        files, settings = (
-            dict(map(_phase_file, self.given["inventory"])),
-            arguments("Inventory", self.given),
-        )
+        files = dict(map(_phase_file, self.given["inventory"]))
+        settings = arguments("Inventory", self.given)
         if len(files) < len(self.given["inventory"]) or (None in files and len(files) > 1):
             raise InputError("Give --inventory one file, or one for each phase as PHASE=FILE.")
         required = self._flags("phase", "domain", "cluster") if None in files else ()

@@ -11,7 +11,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from jaxsae._cli.parser import API, build_parser, dashed
+from jaxsae._cli.catalogue import API, dashed
+from jaxsae._cli.parser import build_parser
 from jaxsae._errors import EstimationWarning, InputError
 
 _ARGUMENTS = {name for entry in API.values() for name in entry["parameters"]}

@@ -3,40 +3,14 @@
 from __future__ import annotations
 
 import argparse
-import json
-import re
 import textwrap
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import jaxsae
+from jaxsae._cli.catalogue import API, DESIGNS, ESTIMATORS, MODELS, OF_RESULTS, OPTIMIZERS, dashed
+from jaxsae._cli.examples import example
 
-API: dict[str, Any] = json.loads(Path(__file__).with_name("api.json").read_text("utf-8"))
-ESTIMATORS = [
-    name for name, entry in API.items() if "formula" in entry["parameters"] and name.islower()
-]
-OF_RESULTS = [name for name, entry in API.items() if "result" in entry["parameters"]]
-DESIGNS = ["Stratified", "SimpleRandom", "Poisson", "Cluster", "TwoPhase", "ThreePhase", "Fixed"]
-MODELS = ["NestedErrorModel", "LogisticModel", "AreaLevelModel"]
-OPTIMIZERS = ("lbfgs", "adam")
-
-_SAMPLE = "--sample firms.csv --weights weight"
-_MEANS = "--means districts.csv --domain district --size N"
-_EBLUP = f'--estimator unit-eblup "revenue ~ staff" {_SAMPLE} {_MEANS}'
-_EXAMPLES = {
-    "fay_herriot": '"income ~ tax" --frame areas.csv --domain area --sampling-variance variance',
-    "multiphase": '"volume ~ height + cover" --inventory plots.csv --phase phase --domain area',
-    "ratio_adjusted_synthetic": f'"revenue ~ staff" {_SAMPLE} {_MEANS} --current-totals 52000',
-    "composite": f"--direct direct revenue --synthetic count-synthetic revenue {_SAMPLE} {_MEANS}",
-    "compare": f"--estimator direct revenue {_EBLUP}",
-    "benchmark": f"{_EBLUP} --total direct",
-    "sensitivity": f"{_EBLUP} --column revenue",
-    "auxiliary_variance": f"{_EBLUP} --relative-error 0.02",
-    "allocate": f"--estimator direct revenue {_SAMPLE} --strata stratum {_MEANS} --budget 800",
-    "simulate": "--census census.csv --domain district --design stratified --strata region --n 40 "
-    '--estimator direct revenue --estimator greg "revenue ~ staff" variance=jackknife',
-}
 _METAVARS = {
     "integer": "N",
     "number": "NUMBER",
@@ -44,11 +18,6 @@ _METAVARS = {
     "columns": "COLUMN",
     "text": "NAME",
 }
-
-
-def dashed(name: str) -> str:
-    """'SimpleRandom' and 'simple_random' as 'simple-random'."""
-    return re.sub(r"(?<=[a-z])(?=[A-Z])", "-", name.removesuffix("Model")).lower().replace("_", "-")
 
 
 class Parser(argparse.ArgumentParser):
@@ -167,24 +136,6 @@ def _add_runtime(parser: Any) -> None:
     group.add_argument("--verbose", action="store_true", help="Log each run's time and input size.")
 
 
-def _example(name: str) -> str:
-    one = (
-        '"revenue ~ staff"'
-        if "~" in API[name]["parameters"].get("formula", {}).get("help", "")
-        else "revenue"
-    )
-    default = f"{one} {_SAMPLE} {_MEANS}" if name in ESTIMATORS else _EBLUP
-    if name.startswith("logistic"):
-        default = f'"exports ~ staff" {_SAMPLE} --units census.csv --domain district'
-    lines = [f"  jaxsae {dashed(name)}"]
-    for part in re.split(r" (?=--)", _EXAMPLES.get(name, default)):
-        if len(lines[-1]) + len(part) > 76:
-            lines[-1] += " \\"
-            lines.append("     ")
-        lines[-1] += f" {part}"
-    return "\n".join(lines)
-
-
 def _fill(parser: Any, name: str) -> None:
     every = {"survey", "frame", "inventory"}
     if name in ESTIMATORS:
@@ -234,7 +185,7 @@ def build_parser(chosen: Iterable[str] | None = None) -> Parser:
     parser = Parser(
         prog="jaxsae",
         description="Small area estimation: an estimate and its error for every domain.",
-        epilog=f"examples:\n  jaxsae demo\n{_example('unit_eblup')} \\\n"
+        epilog=f"examples:\n  jaxsae demo\n{example('unit_eblup')} \\\n"
         "      --output estimates.xlsx --report report.html",
         formatter_class=raw,
         allow_abbrev=False,
@@ -254,7 +205,7 @@ def build_parser(chosen: Iterable[str] | None = None) -> Parser:
             help=API[name]["summary"].replace("%", "%%"),
             usage=f"jaxsae {dashed(name)} {'FORMULA ' * (name in ESTIMATORS)}[options]",
             description=textwrap.fill(API[name]["description"], 79),
-            epilog=f"example:\n{_example(name)}",
+            epilog=f"example:\n{example(name)}",
             formatter_class=raw,
             allow_abbrev=False,
             prog=f"jaxsae {dashed(name)}",

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from jaxsae._cli.parser import API, OPTIMIZERS, dashed
+from jaxsae._cli.catalogue import API, OPTIMIZERS, dashed
 from jaxsae._errors import InputError, choose, listing, show
 from jaxsae._inputs.formula_syntax import require_plain
 

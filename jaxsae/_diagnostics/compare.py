@@ -7,9 +7,8 @@ from collections.abc import Mapping
 import pandas as pd
 
 from jaxsae._errors import InputError, choose, listing
-from jaxsae._inputs.arguments import instance
 from jaxsae._inputs.labels import match
-from jaxsae._results.result import Result
+from jaxsae._results.result import Result, require_result
 
 
 def compare(results: Mapping[str, Result], *, baseline: str | None = None) -> pd.DataFrame:
@@ -26,7 +25,7 @@ def compare(results: Mapping[str, Result], *, baseline: str | None = None) -> pd
     if not isinstance(results, Mapping) or not results:
         raise InputError("Give the results by name, as in {'direct': a, 'EBLUP': b}.")
     for name, result in results.items():
-        instance(repr(name), result, Result, "Give the result of an estimator.")
+        require_result(result, repr(name))
     baseline = next(iter(results)) if baseline is None else baseline
     choose("baseline", baseline, results)
     base, parts = results[baseline]._table, {}

@@ -12,11 +12,10 @@ import pandas as pd
 from jaxsae._diagnostics.compare import align_with
 from jaxsae._errors import InputError
 from jaxsae._inputs.arguments import instance
-from jaxsae._results.result import Result
+from jaxsae._results.result import Result, require_result
 from jaxsae._runtime import configured
-from jaxsae.core._combine.checks import bias_regression, goodness_of_fit
-
-_SHAPIRO_LIMIT = 5000
+from jaxsae._tasks.inference import normality
+from jaxsae.core._diagnostics import bias_regression, goodness_of_fit
 
 
 class GoodnessOfFit(NamedTuple):
@@ -126,7 +125,7 @@ def diagnose(result: Result, direct: Result | None = None) -> Diagnostics:
 
 def direct_pairs(result: Result, direct: Result | None) -> pd.DataFrame:
     """Each domain's direct and model estimate, with their standard errors."""
-    instance("result", result, Result, "Give the result of an estimator.")
+    require_result(result)
     if direct is None:
         with configured():
             own = result._job.direct()
@@ -178,11 +177,6 @@ def standardized(result: Result) -> dict[str, pd.Series]:
 
 
 def _normality(result: Result) -> pd.DataFrame:
-    from scipy import stats
-
-    rows = {}
-    for name, values in standardized(result).items():
-        test = stats.shapiro if len(values) <= _SHAPIRO_LIMIT else stats.jarque_bera
-        rows[name] = (len(values), stats.skew(values), stats.kurtosis(values), *test(values))
+    rows = {name: normality(v.to_numpy()) for name, v in standardized(result).items()}
     columns = ["n", "skewness", "kurtosis", "statistic", "p_value"]
     return pd.DataFrame(list(rows.values()), list(rows), columns)

@@ -16,16 +16,16 @@ from jaxsae._estimators.composite import require_one_sample
 from jaxsae._estimators.design_based import direct
 from jaxsae._estimators.design_run import DesignJob
 from jaxsae._estimators.entry import entry, prepare
-from jaxsae._inputs.arguments import instance, number
+from jaxsae._inputs.arguments import number
 from jaxsae._inputs.formula import response_text
 from jaxsae._inputs.labels import match
+from jaxsae._padding import pad
 from jaxsae._results.groups import code_groups
 from jaxsae._results.job import Job
-from jaxsae._results.result import Result
-from jaxsae._runtime import pad
+from jaxsae._results.result import Result, require_result
 from jaxsae._tasks.benchmark import BenchmarkTask
 from jaxsae._tasks.design import SurveyTask
-from jaxsae.core._variance.layout import padded
+from jaxsae.core._numerics.lengths import padded
 
 Figures: TypeAlias = float | Mapping[Any, float] | pd.Series
 
@@ -54,7 +54,7 @@ def benchmark(
             "mse" moves each total in proportion to its variance or MSE.
         se: The standard error of figures that come from an independent source.
     """
-    instance("result", result, Result, "Give the result of an estimator.")
+    require_result(result)
     choose("method", method, ("ratio", "additive", "mse"))
     if (total is None) == (mean is None):
         raise InputError("Give the benchmark as either total or mean=.")

@@ -9,16 +9,16 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxsae._errors import InputError, choose, listing
+from jaxsae._errors import InputError, choose
 from jaxsae._estimators.design_run import DesignJob
 from jaxsae._estimators.entry import entry
 from jaxsae._estimators.notes import failure_caution
-from jaxsae._inputs.arguments import instance, number
-from jaxsae._inputs.labels import match
+from jaxsae._inputs.arguments import number
+from jaxsae._inputs.labels import by_label
+from jaxsae._padding import pad
 from jaxsae._results.fit import Fit
 from jaxsae._results.job import Job
-from jaxsae._results.result import Result
-from jaxsae._runtime import pad
+from jaxsae._results.result import Result, require_result
 from jaxsae._tasks.combined import CompositeTask
 
 
@@ -47,7 +47,7 @@ def composite(
         delta: δ for the sample-size weight. A larger one leans more on the synthetic estimate.
     """
     for name, result in (("direct", direct), ("synthetic", synthetic)):
-        instance(name, result, Result, "Give the result of an estimator.")
+        require_result(result, name)
         if not isinstance(result._job, DesignJob):
             raise InputError(
                 f"A composite needs two design-based results, and {result._job.name} is none. The "
@@ -86,11 +86,9 @@ class CompositeJob(Job):
         if not alike or not np.allclose(sizes[0], sizes[1]):
             raise InputError("The two results must have the same domains, sizes and target.")
         self.parts, self.formula, self.level = (direct, synthetic), synthetic.formula, direct.level
-        self.domains, self.survey, self.population = (
-            direct.domains,
-            direct.survey,
-            synthetic.population,
-        )
+        self.domains = direct.domains
+        self.survey = direct.survey
+        self.population = synthetic.population
         self.name = f"composite of {direct.name} and {synthetic.name}"
         self.weighting = weight if isinstance(weight, str) else "fixed"
         self.value = np.float64(delta) if isinstance(weight, str) else self._fixed(weight)
@@ -100,20 +98,8 @@ class CompositeJob(Job):
             direct.inputs.aligned.population._require_size("The sample-size weight")
 
     def _fixed(self, weight: Any) -> Any:
-        if not isinstance(weight, Mapping | pd.Series):
-            number("weight", weight, 0, 1, closed="low high")
-            return np.float64(weight)
-        series = pd.Series(weight)
-        if (
-            series.index.has_duplicates
-            or series.dtype.kind not in "fiu"
-            or not series.between(0, 1).all()
-        ):
-            raise InputError("weight must hold one number from 0 to 1 for each domain.")
-        positions = match(self.domains, series.index, "domain", ("result", "weights"))
-        if (positions < 0).any():
-            raise InputError(f"weight lacks domain {listing(self.domains[positions < 0])}.")
-        return pad(series.to_numpy(float)[positions], 0, self.parts[0].inputs.known.n_domains)
+        values = by_label("weight", weight, self.domains, "domain", 0, 1, closed="low high")
+        return pad(values, 0, self.parts[0].inputs.known.n_domains)
 
     @cached_property
     def task(self) -> CompositeTask:

@@ -9,7 +9,8 @@ import pandas as pd
 
 from jaxsae import core
 from jaxsae._errors import choose
-from jaxsae._estimators.design_inputs import Recipe, gather, with_current_totals
+from jaxsae._estimators.current_totals import with_current_totals
+from jaxsae._estimators.design_inputs import Recipe, gather
 from jaxsae._estimators.design_run import DesignJob
 from jaxsae._estimators.entry import entry
 from jaxsae._estimators.options import (

@@ -10,12 +10,13 @@ import pandas as pd
 
 from jaxsae import core
 from jaxsae._errors import InputError, show, warn
-from jaxsae._estimators.design_inputs import Inputs, Recipe, cross, parameter_labels
+from jaxsae._estimators.design_inputs import Inputs, Recipe, parameter_labels
 from jaxsae._estimators.notes import BIAS_NOTE, failure_caution
 from jaxsae._estimators.options import DesignOptions
 from jaxsae._estimators.plans import plan_variance
 from jaxsae._inputs.binary import separation
 from jaxsae._inputs.collinearity import collinear
+from jaxsae._inputs.labels import cross
 from jaxsae._limits import refuse_beyond
 from jaxsae._results.fit import Fit
 from jaxsae._results.job import Job, residual_table
@@ -23,6 +24,7 @@ from jaxsae._results.result import Result
 from jaxsae._tasks.combined import DesignMseTask
 from jaxsae._tasks.design import DesignTask, SurveyTask
 from jaxsae.core import Known, Sample, Status
+from jaxsae.core._diagnostics import binary_residuals, linear_predictor, weighted_residuals
 
 
 class DesignJob(Job):
@@ -93,18 +95,15 @@ class DesignJob(Job):
             return super().residuals()
         area = 0 if known.broad_area is None else known.broad_area[aligned.domain]
         beta = self.plain.out.detail.coefficients[area]
-        fitted = np.sum(np.column_stack(encoder.columns) * beta, axis=1)
+        linear, rows = (
+            linear_predictor(np.column_stack(encoder.columns), beta),
+            aligned.table.frame.index,
+        )
         if self.recipe.binary:
-            fitted = 1 / (1 + np.exp(-fitted))
-            return residual_table(
-                aligned.table.frame.index, aligned.y, fitted, np.sqrt(fitted * (1 - fitted))
-            )
+            return residual_table(rows, binary_residuals(aligned.y, linear))
         factors: Any = self.inputs.sample.variance_factors
         factors = 1 if factors is None else factors[aligned.rows]
-        variance = np.average((aligned.y - fitted) ** 2 / factors, weights=aligned.weights)
-        return residual_table(
-            aligned.table.frame.index, aligned.y, fitted, np.sqrt(variance * factors)
-        )
+        return residual_table(rows, weighted_residuals(aligned.y, linear, aligned.weights, factors))
 
     def _refuse_no_fit(self) -> None:
         (aligned, encoder, sample, known, _), status = self.inputs, self.plain.out.status

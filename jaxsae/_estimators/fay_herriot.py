@@ -15,7 +15,7 @@ from jaxsae._results.job import Job
 from jaxsae._results.result import Result
 from jaxsae.core._data import Target
 from jaxsae.core._models.area_level import METHODS
-from jaxsae.core._models.area_predictors import FayHerriot
+from jaxsae.core._models.fay_herriot import FayHerriot
 
 ZeroVariance = Literal["raise", "smooth", "unsampled", "exact"]
 

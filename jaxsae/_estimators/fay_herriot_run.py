@@ -18,12 +18,12 @@ from jaxsae._inputs.formula import Formula, variables
 from jaxsae._inputs.known_totals import covariate_totals
 from jaxsae._inputs.labels import match
 from jaxsae._inputs.population import Population
+from jaxsae._padding import pad, pad_columns
 from jaxsae._results.job import Job
 from jaxsae._results.result import Result
-from jaxsae._runtime import pad, pad_columns
-from jaxsae._tasks.model import FayHerriotTask
+from jaxsae._tasks.fay_herriot import FayHerriotTask
 from jaxsae.core import Prediction
-from jaxsae.core._models.area_predictors import DirectEstimates
+from jaxsae.core._models.fay_herriot import DirectEstimates
 
 
 def _as_table(frame: Any, name: str, domain: str | None) -> tuple[Table, str]:
@@ -164,11 +164,9 @@ class FayHerriotJob(ModelJob):
             sampled = self.source.task.out.n[: len(self.source.domains)] > 0
             sampled[self.rows[self.rows >= 0]] = False
             self._refuse_uncovered(self.source.domains[sampled])
-        y, bad, transform = (
-            task.direct.y[:count],
-            task.unusable[:count],
-            self.choices["model"].transform,
-        )
+        y = task.direct.y[:count]
+        bad = task.unusable[:count]
+        transform = self.choices["model"].transform
         outside: Any = {None: np.isinf(y), "log": y <= 0, "arcsine": (y < 0) | (y > 1)}[transform]
         outside &= (task.inputs if task.rule == "unsampled" else task.direct).sampled[:count]
         if outside.any():

@@ -17,10 +17,13 @@ from jaxsae._inputs.encoder import response_values
 from jaxsae._inputs.formula import Term, variables
 from jaxsae._inputs.inventory import read_shares
 from jaxsae._inputs.labels import locate
-from jaxsae._inputs.plot_sources import FIELD, PhaseStream, run_starts
-from jaxsae._runtime import pad, pad_columns, progress
+from jaxsae._inputs.phases import FIELD
+from jaxsae._inputs.plot_streams import PhaseStream, run_starts
+from jaxsae._padding import pad, pad_columns
+from jaxsae._progress import progress
 from jaxsae.core import Plots
-from jaxsae.core._variance.layout import Pairs, padded, pair_up
+from jaxsae.core._numerics.lengths import padded
+from jaxsae.core._variance.layout import Pairs, pair_up
 
 BATCH = 1 << 16
 

@@ -15,9 +15,9 @@ from jaxsae._inputs.encoder import Encoder
 from jaxsae._inputs.formula import Formula, Term, term_name, variables
 from jaxsae._inputs.inventory import Inventory
 from jaxsae._inputs.known_totals import covariate_totals, has_term
-from jaxsae._inputs.plot_sources import FIELD
+from jaxsae._inputs.phases import FIELD
 from jaxsae._inputs.population import Population
-from jaxsae.core._variance.layout import padded
+from jaxsae.core._numerics.lengths import padded
 
 PHASE_NAMES = {0: "plots of phase 0", 1: "plots of phase 1", FIELD: "field plots"}
 
@@ -30,7 +30,8 @@ class Setup:
         areas: The labels of the result's rows.
         position: The row of each of the inventory's areas, and last that of plots with none.
         known: The true means of the leading model's covariates, if they are known.
-        phases: The phases before the field that the estimator uses.
+        phases: The phases before the field that the estimator uses, and that have plots.
+        direct: Whether the estimator uses the field plots alone.
     """
 
     inventory: Inventory
@@ -45,11 +46,19 @@ class Setup:
     size: np.ndarray | None
     phases: tuple[int, ...]
     notes: tuple[str, ...]
+    direct: bool
 
     @property
     def n_areas(self) -> int:
         """The padded number of areas, which is also the code of no area."""
         return padded(len(self.areas))
+
+    @property
+    def design(self) -> tuple[int, ...]:
+        """The phases whose samples the estimator draws on, the field last."""
+        if self.direct:
+            return (FIELD,)
+        return (0, 1, FIELD)[(self.reduced is None) + (self.known is not None) :]
 
 
 def set_up(
@@ -115,6 +124,7 @@ def set_up(
         size,
         phases,
         tuple(notes),
+        estimator == "direct",
     )
 
 

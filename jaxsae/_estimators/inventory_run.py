@@ -16,16 +16,19 @@ from jaxsae._estimators.notes import BIAS_NOTE, failure_caution
 from jaxsae._inputs.collinearity import collinear
 from jaxsae._inputs.encoder import response_values
 from jaxsae._inputs.formula import Term, term_name
-from jaxsae._inputs.plot_sources import FIELD
+from jaxsae._inputs.phases import FIELD
 from jaxsae._inputs.processes import exchange
-from jaxsae._results.fit import Fit
+from jaxsae._padding import pad
+from jaxsae._results.fit import Fit, on_diagonal
 from jaxsae._results.job import Job, group_table, residual_table
 from jaxsae._results.result import Result
 from jaxsae._results.table import build_table
-from jaxsae._runtime import pad, random_key, to_host
+from jaxsae._runtime import random_key, to_host
+from jaxsae._tasks.inference import bonferroni
 from jaxsae._tasks.inventory import InventoryTask
 from jaxsae._tasks.phase_moments import from_arrays, reduce_batches, to_arrays
 from jaxsae.core import Plots, Status
+from jaxsae.core._diagnostics import linear_predictor, plain_residuals
 from jaxsae.core._inventory.moments import Phase
 from jaxsae.core._inventory.multiphase import from_moments
 from jaxsae.core._inventory.plots import Columns, choose_scaling
@@ -55,11 +58,9 @@ class InventoryJob(Job):
 
     def __init__(self, setup: Setup, method: Method, options: InventoryOptions) -> None:
         self.setup, self.method, self.options = setup, method, options
-        self.name, self.formula, self.level = (
-            _name(setup, method),
-            setup.formula.text,
-            options.level,
-        )
+        self.name = _name(setup, method)
+        self.formula = setup.formula.text
+        self.level = options.level
         self.domains, self.batcher = setup.areas, Batcher(setup)
         self.population = None if method.whole else setup.population
         self.known = None if setup.known is None else pad(setup.known)
@@ -134,10 +135,8 @@ class InventoryJob(Job):
         setup, level = self.setup, self.level
         if self.options.bonferroni:
             drawn = [~np.isnan(task.out.squared) & (task.out.df > 0) for task in self.tasks]
-            level = 1 - (1 - level) / max(int(np.sum(np.array(drawn)[:, : len(self.domains)])), 1)
-        counts = ["n2"]
-        if self.method.estimator != "direct" and (setup.known is None or setup.reduced is not None):
-            counts += ["n1", "n0"] if setup.known is None and setup.reduced is not None else ["n1"]
+            level = bonferroni(level, int(np.array(drawn)[:, : len(self.domains)].sum()))
+        counts = [f"n{phase}" for phase in reversed(setup.design)]
         outs = [
             task.out._replace(
                 columns=task.out.columns | {n: getattr(task.areas, n) for n in counts}
@@ -166,11 +165,7 @@ class InventoryJob(Job):
     def covariance(self) -> np.ndarray:
         """That between two responses is not estimated."""
         count = len(self.domains)
-        matrix = np.full((count * len(self.tasks),) * 2, np.nan)
-        for number, task in enumerate(self.tasks):
-            span = slice(number * count, (number + 1) * count)
-            matrix[span, span] = task.covariance()[:count, :count]
-        return matrix
+        return on_diagonal([task.covariance()[:count, :count] for task in self.tasks])
 
     def aggregate(self, groups: np.ndarray, labels: pd.Index) -> pd.DataFrame:
         return self._stack([group_table(task, groups, labels, self.level) for task in self.tasks])
@@ -180,8 +175,10 @@ class InventoryJob(Job):
         if self.method.estimator == "direct":
             return super().residuals()
         y = response_values(self.setup.formula.response, self.setup.field)
-        fitted = np.column_stack(self.setup.full.columns) @ self.task.out.detail.coefficients
-        return residual_table(self.setup.field.frame.index, y, fitted, np.std(y - fitted, ddof=1))
+        fitted = linear_predictor(
+            np.column_stack(self.setup.full.columns), self.task.out.detail.coefficients
+        )
+        return residual_table(self.setup.field.frame.index, plain_residuals(y, fitted))
 
     def direct(self) -> pd.DataFrame:
         from jaxsae._estimators.multiphase import multiphase

@@ -18,6 +18,7 @@ from jaxsae._results.result import Result
 from jaxsae._runtime import random_key
 from jaxsae._tasks.model import ModelTask
 from jaxsae.core import Prediction, Status
+from jaxsae.core._diagnostics import Residuals, linear_predictor
 
 _METHODS = {"reml": "REML", "ml": "ML", "adjusted": "adjusted REML", "laplace": "ML (Laplace)"}
 
@@ -95,20 +96,21 @@ class ModelJob(Job):
         )
 
     def effects(self) -> pd.DataFrame:
-        out, count = self.task.out.detail, len(self.domains)
+        out = self.task.out.detail
         columns = {"effect": out.effect, "residual": out.residual, "standardized": out.score}
-        frame = pd.DataFrame(
-            {name: values[:count] for name, values in columns.items()}, self.domains
-        )
-        return frame[out.n[:count] > 0]
+        return self._by_sampled_domain(columns)
 
     def residuals(self) -> pd.DataFrame:
         """Those of an area-level model, on its own scale."""
-        out, count = self.task.out.detail, len(self.domains)
-        fitted = (self.covariates() @ out.fit.coefficients)[:count][out.n[:count] > 0]
-        frame = self.effects().drop(columns="effect").assign(fitted=fitted)
-        frame["observed"] = frame["fitted"] + frame["residual"]
-        return frame[["observed", "fitted", "residual", "standardized"]]
+        out = self.task.out.detail
+        fitted = linear_predictor(self.covariates(), out.fit.coefficients)
+        return self._by_sampled_domain(
+            Residuals(fitted + out.residual, fitted, out.residual, out.score)._asdict()
+        )
+
+    def _by_sampled_domain(self, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+        rows = np.flatnonzero(self.task.out.detail.n[: len(self.domains)])
+        return pd.DataFrame({name: v[rows] for name, v in columns.items()}, self.domains[rows])
 
     @abstractmethod
     def covariates(self) -> np.ndarray:

@@ -9,7 +9,8 @@ import numpy as np
 from jaxsae._errors import InputError
 from jaxsae._estimators.options import DesignOptions
 from jaxsae._inputs.survey import Survey
-from jaxsae._runtime import pad, pad_columns, random_key
+from jaxsae._padding import pad, pad_columns
+from jaxsae._runtime import random_key
 from jaxsae._tasks.design import Plan
 from jaxsae.core import Design
 from jaxsae.core._variance.schemes import Bootstrap, Brr, Jackknife, Supplied, Taylor

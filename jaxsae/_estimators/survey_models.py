@@ -19,25 +19,25 @@ from jaxsae._inputs.binary import population_cells, require_binary, separation
 from jaxsae._inputs.collinearity import collinear
 from jaxsae._inputs.columns import Table
 from jaxsae._inputs.encoder import Encoder
-from jaxsae._inputs.formula import Formula, Term, term_name
+from jaxsae._inputs.formula import Formula, names_read, term_name
 from jaxsae._inputs.population import Population
 from jaxsae._inputs.survey import Survey
+from jaxsae._padding import pad, pad_columns
 from jaxsae._results.job import residual_table
-from jaxsae._runtime import pad, pad_columns
 from jaxsae._tasks.model import ModelTask
 from jaxsae.core import Prediction, Status
 from jaxsae.core._data import Target
-from jaxsae.core._models import nested_error
-from jaxsae.core._models.area_predictors import UnitsByDomain
+from jaxsae.core._diagnostics import binary_residuals, linear_predictor, residuals
 from jaxsae.core._models.logistic_mixed import BinaryUnits
 from jaxsae.core._models.model import Model
-from jaxsae.core._models.nested_error import Moments
+from jaxsae.core._models.synth_b import UnitsByDomain
 from jaxsae.core._models.unit_level import UnitData, Units
-from jaxsae.core._variance.layout import padded
+from jaxsae.core._models.unit_moments import Moments, absorb, no_moments
+from jaxsae.core._numerics.lengths import padded
 
 _BATCH = 1 << 16  # Units at a time: few enough for the cache, and one program for any more.
 
-_absorb = Compiled(nested_error.absorb)
+_absorb = Compiled(absorb)
 
 
 class SurveyModelJob(ModelJob):
@@ -114,9 +114,11 @@ class SurveyModelJob(ModelJob):
             pad(aligned.y), x, pad(aligned.domain), pad(np.ones(len(aligned.y), bool), False)
         )
 
-    def linear_predictor(self) -> np.ndarray:
+    def linear(self) -> np.ndarray:
         out = self.task.out.detail
-        return self.covariates() @ out.fit.coefficients + out.effect[self.aligned.domain]
+        return linear_predictor(
+            self.covariates(), out.fit.coefficients, out.effect[self.aligned.domain]
+        )
 
     def unidentified(self, otherwise: str, remedy: str) -> InputError:
         n = self.aligned.n
@@ -143,9 +145,7 @@ class NestedErrorJob(SurveyModelJob):
         """Reduce the sample a batch at a time, packing one while the device works on another."""
         aligned, count = self.aligned, len(self.means)
         length = min(padded(len(aligned.y)), max(_BATCH, 2 * count))
-        moments = nested_error.no_moments(
-            count, len(self.names), self.options.mse == "jackknife", np
-        )
+        moments = no_moments(count, len(self.names), self.options.mse == "jackknife", np)
         for first in range(0, len(aligned.y), length):
             rows = slice(first, first + length)
             y, domain = (pad(values[rows], 0, length) for values in (aligned.y, aligned.domain))
@@ -164,8 +164,8 @@ class NestedErrorJob(SurveyModelJob):
             )
 
     def residuals(self) -> pd.DataFrame:
-        aligned, sd = self.aligned, self.task.out.detail.fit.sigma2_e**0.5
-        return residual_table(aligned.table.frame.index, aligned.y, self.linear_predictor(), sd)
+        found = residuals(self.aligned.y, self.linear(), self.task.out.detail.fit.sigma2_e)
+        return residual_table(self.aligned.table.frame.index, found)
 
 
 class LogisticMixedJob(SurveyModelJob):
@@ -186,10 +186,8 @@ class LogisticMixedJob(SurveyModelJob):
             raise self.unidentified(reason, "Use logistic_synthetic.")
 
     def residuals(self) -> pd.DataFrame:
-        p = 1 / (1 + np.exp(-self.linear_predictor()))
-        return residual_table(
-            self.aligned.table.frame.index, self.aligned.y, p, np.sqrt(p * (1 - p))
-        )
+        found = binary_residuals(self.aligned.y, self.linear())
+        return residual_table(self.aligned.table.frame.index, found)
 
 
 class SynthBJob(SurveyModelJob):
@@ -200,7 +198,7 @@ class SynthBJob(SurveyModelJob):
     def _covariate_source(self, formula: Formula) -> Table:
         """The population's table, if it has the columns: the sample need not."""
         known, sample = self.aligned.population._table, self.aligned.survey._table
-        names = _columns(formula.terms, known)
+        names = names_read(formula.terms, known)
         if all(name in known for name in names) or not all(name in sample for name in names):
             return known
         return sample.select(self.aligned.kept, names)
@@ -218,7 +216,3 @@ class SynthBJob(SurveyModelJob):
                 "The target does not vary within any domain, so there is no variance to pool. Use "
                 "sampling_variance='common'."
             )
-
-
-def _columns(terms: tuple[Term, ...], table: Table) -> list[str]:
-    return [name for term in terms for factor in term for name in factor.variables(table)]

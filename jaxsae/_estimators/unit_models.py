@@ -14,8 +14,8 @@ from jaxsae._inputs.survey import Survey
 from jaxsae._results.job import Job
 from jaxsae.core._data import Target
 from jaxsae.core._models import area_level
-from jaxsae.core._models.area_predictors import SynthB
 from jaxsae.core._models.logistic_mixed import LogisticMixed
+from jaxsae.core._models.synth_b import SynthB
 
 
 @entry(ModelOptions)

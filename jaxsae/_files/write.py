@@ -155,11 +155,9 @@ def _workbook(document: Document, path: Path) -> None:
     ):
         if table is None:
             continue
-        sheet, records, names = (
-            book.create_sheet(title),
-            _records(table),
-            list(flatten(table.head(0))),
-        )
+        sheet = book.create_sheet(title)
+        records = _records(table)
+        names = list(flatten(table.head(0)))
         sheet.freeze_panes = "A2"
         for position, name in enumerate(names, 1):
             texts = [len(r[name]) for r in records[:1000] if isinstance(r[name], str)]

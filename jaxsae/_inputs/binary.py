@@ -10,7 +10,7 @@ from jaxsae._errors import InputError, listing, show
 from jaxsae._inputs.align import Aligned
 from jaxsae._inputs.encoder import Encoder
 from jaxsae._inputs.formula import INTERCEPT, variables
-from jaxsae._runtime import pad, pad_columns
+from jaxsae._padding import pad, pad_columns
 from jaxsae.core import Cells
 
 

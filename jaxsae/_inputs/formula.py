@@ -55,12 +55,18 @@ class Factor:
 Term = tuple[Factor, ...]  # A product of factors. The intercept has none.
 
 
+def names_read(terms: Sequence[Term], table: Table) -> list[str]:
+    """The columns that some terms read, whether or not the table has them."""
+    names = (name for term in terms for factor in term for name in factor.variables(table))
+    return list(dict.fromkeys(names))
+
+
 def variables(terms: Sequence[Term], table: Table) -> list[str]:
-    """The columns that some terms read, each of which must be in the table."""
-    names = [name for term in terms for factor in term for name in factor.variables(table)]
+    """The same, but each must be in the table."""
+    names = names_read(terms, table)
     for name in names:
         table.column(name)
-    return list(dict.fromkeys(names))
+    return names
 
 
 def term_name(term: Term) -> str:

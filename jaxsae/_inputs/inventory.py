@@ -14,7 +14,9 @@ from jaxsae._inputs.arguments import number
 from jaxsae._inputs.columns import Table
 from jaxsae._inputs.frozen import Frozen
 from jaxsae._inputs.labels import match
-from jaxsae._inputs.plot_sources import FIELD, PhaseStream, Sources, mixed_phases, open_sources
+from jaxsae._inputs.phases import FIELD, mixed_phases
+from jaxsae._inputs.plot_sources import Sources, open_sources
+from jaxsae._inputs.plot_streams import PhaseStream
 from jaxsae._inputs.processes import Arrays, exchange
 
 

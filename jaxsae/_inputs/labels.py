@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsae._errors import InputError, listing, show
+from jaxsae._inputs.arguments import number
 from jaxsae._inputs.columns import Columns, Table
 
 
@@ -77,3 +79,36 @@ def locate(table: Table, columns: Columns, known: pd.Index | None) -> np.ndarray
             f"{listing(labels[positions < 0])}."
         )
     return np.append(positions, -1)[codes]
+
+
+def cross(levels: list[pd.Index]) -> pd.Index:
+    """Every combination of some labels, the last varying fastest."""
+    if len(levels) == 1:
+        return levels[0]
+    grids = np.indices([len(level) for level in levels]).reshape(len(levels), -1)
+    return pd.MultiIndex.from_arrays(
+        [
+            level.get_level_values(part)[grid]
+            for level, grid in zip(levels, grids, strict=True)
+            for part in range(level.nlevels)
+        ]
+    )
+
+
+def by_label(
+    name: str, given: Any, labels: pd.Index, noun: str, *bounds: float, closed: str = ""
+) -> np.ndarray:
+    """A number for each label, from one for all or a mapping. `bounds` are those of `number`."""
+    if not isinstance(given, Mapping | pd.Series):
+        number(name, given, *bounds, closed=closed)
+        return np.full(len(labels), float(given))
+    series = pd.Series(given)
+    if series.index.has_duplicates:
+        repeated = series.index[series.index.duplicated()].unique()
+        raise InputError(f"{name} has {noun} {listing(repeated)} more than once.")
+    for value in series.unique():
+        number(name, value, *bounds, closed=closed)
+    positions = match(labels, series.index, noun, ("result", f"argument {name}"))
+    if (positions < 0).any():
+        raise InputError(f"{name} lacks {noun} {listing(labels[positions < 0])}.")
+    return series.to_numpy(float)[positions]

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,72 +13,9 @@ from jaxsae._errors import InputError, listing
 from jaxsae._inputs import processes
 from jaxsae._inputs.columns import Table
 from jaxsae._inputs.phase_tables import join_phases
-from jaxsae._inputs.stream import Stream, as_stream, plain
-
-FIELD = 2
-
-
-def translate_phases(labels: Any, codes: Mapping[Any, int] | None) -> np.ndarray:
-    """The phase that each label stands for."""
-    codes = {0: 0, 1: 1, 2: 2} if codes is None else codes
-    unknown = [label for label in labels if codes.get(label) not in (0, 1, 2)]
-    if unknown:
-        raise InputError(
-            f"Phase {listing(unknown)} is not known. Phases are 0, 1 and 2 (the field); map other "
-            "codes to these with phase_codes=."
-        )
-    return np.array([codes[label] for label in labels], np.int8)
-
-
-def mixed_phases(clusters: Any) -> InputError:
-    """The error for clusters whose plots end in different phases."""
-    return InputError(
-        f"Cluster {listing(clusters)} has plots in two phases. A cluster is sampled whole, so all "
-        "its plots must reach the same phase, and no two clusters may share a label."
-    )
-
-
-def run_starts(labels: pd.Series) -> np.ndarray:
-    """Whether each row has another label than the row before."""
-    values = (labels.cat.codes if labels.dtype == "category" else labels).to_numpy()
-    return np.append(True, values[1:] != values[:-1])
-
-
-class PhaseStream(NamedTuple):
-    """Plots in Parquet that all end in one `phase`, or whose phase is in a column."""
-
-    stream: Stream
-    phase: int | str
-    codes: Mapping[Any, int] | None
-
-    def tables(self, columns: Sequence[str], cluster: str | None) -> Iterator[tuple[Table, Any]]:
-        """Batches of whole clusters, each with its plots' phase, or phases."""
-        names = [*columns, *filter(None, [cluster]), *[self.phase] * isinstance(self.phase, str)]
-        tables = self.stream.tables(names)  # type: ignore[arg-type]
-        for table in tables if cluster is None else _whole_clusters(tables, cluster):
-            if isinstance(self.phase, str):
-                codes, labels = table.labels(self.phase)
-                yield table, translate_phases(labels, self.codes)[codes]
-            else:
-                yield table, self.phase
-
-
-def _whole_clusters(tables: Iterator[Table], cluster: str) -> Iterator[Table]:
-    """Hold back each batch's last cluster, which may go on in the next."""
-    held: Table | None = None
-    for table in tables:
-        labels, frame = table.column(cluster), table.frame
-        table.refuse(labels.isna().to_numpy(), cluster, "is missing")
-        starts = np.append(np.flatnonzero(run_starts(labels)), len(frame))
-        if held is not None and held.frame[cluster].iloc[0] == labels.iloc[0]:
-            held = Table(pd.concat([plain(held.frame), plain(frame.iloc[: starts[1]])]), table.name)
-            starts = starts[1:]
-        if len(starts) > 1:
-            yield from [] if held is None else [held]
-            if len(starts) > 2:
-                yield Table(frame.iloc[starts[0] : starts[-2]], table.name)
-            held = Table(frame.iloc[starts[-2] :], table.name)
-    yield from [] if held is None else [held]
+from jaxsae._inputs.phases import FIELD, mixed_phases, translate_phases
+from jaxsae._inputs.plot_streams import PhaseStream, run_starts
+from jaxsae._inputs.stream import as_stream, plain
 
 
 @dataclass

@@ -19,7 +19,7 @@ from jaxsae._extras import need
 from jaxsae._files.read import spellings
 from jaxsae._files.values import as_labels
 from jaxsae._inputs.columns import Table, factorize
-from jaxsae._runtime import progress
+from jaxsae._progress import progress
 
 T = TypeVar("T")
 

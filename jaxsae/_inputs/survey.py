@@ -12,7 +12,7 @@ from jaxsae._errors import InputError, choose, listing, show
 from jaxsae._inputs.columns import Columns, Table, factorize
 from jaxsae._inputs.frozen import Frozen
 from jaxsae._inputs.replicate_weights import ReplicateWeights, read_replicate_weights
-from jaxsae._runtime import pad
+from jaxsae._padding import pad
 from jaxsae.core._data import Design, LonelyRule
 
 
@@ -78,7 +78,7 @@ class Survey(Frozen):
             unit_stratum, labels = np.zeros(len(table), np.int32), pd.Index(["the whole sample"])
         else:
             unit_stratum, labels = table.labels(strata)
-        psu, stratum = _number_psus(table, unit_stratum, cluster, len(labels))
+        psu, stratum = number_psus(table, unit_stratum, cluster, len(labels))
         fraction = np.zeros(len(labels))
         if fpc is not None:
             fraction = _fractions(table, fpc, unit_stratum, np.bincount(stratum), labels)
@@ -154,7 +154,7 @@ class Survey(Frozen):
         return Design(stratum, fraction, psu, rule if lonely.any() else "raise")
 
 
-def _number_psus(
+def number_psus(
     table: Table, stratum: np.ndarray, cluster: str | None, n_strata: int
 ) -> tuple[np.ndarray | None, np.ndarray]:
     """Each unit's PSU, numbered stratum by stratum, and each PSU's stratum."""

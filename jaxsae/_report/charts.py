@@ -12,7 +12,7 @@ from jaxsae._errors import InputError
 from jaxsae._inputs.arguments import instance
 from jaxsae._inputs.formula import response_text
 from jaxsae._report.canvas import COLOURS, GREY, MOST_LABELS, axes, dots, text
-from jaxsae._results.result import Result
+from jaxsae._results.result import Result, require_result
 from jaxsae._sensitivity.influence import influential
 from jaxsae._simulation.study import Study
 
@@ -20,7 +20,7 @@ _MOST_QUANTILES = 5000
 
 
 def _table(result: Result) -> pd.DataFrame:
-    instance("result", result, Result, "Give the result of an estimator.")
+    require_result(result)
     return result._table
 
 

@@ -12,10 +12,9 @@ import numpy as np
 
 from jaxsae._errors import InputError, choose, listing, show, warn
 from jaxsae._extras import need
-from jaxsae._inputs.arguments import instance
 from jaxsae._inputs.formula import response_text
 from jaxsae._report.canvas import axes, text
-from jaxsae._results.result import Result
+from jaxsae._results.result import Result, require_result
 
 _NO_VALUE = "#dddddd"
 
@@ -37,7 +36,7 @@ def choropleth(
         column: What to show, such as "estimate" or "cv".
         ax: The axes to draw on.
     """
-    instance("result", result, Result, "Give the result of an estimator.")
+    require_result(result)
     table = result._table
     choose("column", column, list(table.select_dtypes("number")))
     features, key = _features(geojson), key or str(table.index.name)

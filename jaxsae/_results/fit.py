@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsae._inputs.arguments import number
+from jaxsae._tasks.inference import wald
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,11 +51,7 @@ class Fit:
     @property
     def covariance(self) -> pd.DataFrame:
         """The covariance of the coefficients. Between broad areas it is not estimated: NaN."""
-        matrix, width = np.full((len(self._terms),) * 2, np.nan), self._blocks.shape[1]
-        for position, block in enumerate(self._blocks):
-            span = slice(position * width, (position + 1) * width)
-            matrix[span, span] = block
-        return pd.DataFrame(matrix, self._terms.copy(), self._terms.copy())
+        return pd.DataFrame(on_diagonal(self._blocks), self._terms.copy(), self._terms.copy())
 
     @property
     def aic(self) -> float | None:
@@ -72,20 +70,10 @@ class Fit:
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficients with standard errors, Wald tests and intervals: t if there is a `df`."""
-        from scipy.special import stdtr, stdtrit
-
         number("level", level, 0, 1)
-        estimate, se = self._values.ravel(), self._errors
-        statistic, df = estimate / np.where(se > 0, se, np.nan), self.df or math.inf
-        margin = stdtrit(df, (1 + level) / 2) * se
-        columns = {"estimate": estimate, "se": se, "statistic": statistic}
-        columns |= {"p_value": 2 * stdtr(df, -np.abs(statistic))}
-        columns |= {"ci_lower": estimate - margin, "ci_upper": estimate + margin}
+        variances = np.diagonal(self._blocks, axis1=1, axis2=2).ravel()
+        columns = wald(self._values.ravel(), variances, self.df, level)
         return pd.DataFrame(columns, self._terms.copy(), copy=True)
-
-    @property
-    def _errors(self) -> np.ndarray:
-        return np.sqrt(np.maximum(np.diagonal(self._blocks, axis1=1, axis2=2), 0)).ravel()
 
     def __repr__(self) -> str:
         lines = [] if self.method is None else [f"Fit by {self.method}"]
@@ -98,3 +86,13 @@ class Fit:
         if len(self._terms):
             lines.append(self.to_frame().to_string(max_rows=40, float_format="{:.6g}".format))
         return "\n".join(lines) or "No fit"
+
+
+def on_diagonal(blocks: Any) -> np.ndarray:
+    """A matrix with equally large square blocks along its diagonal, and NaN elsewhere."""
+    width = len(blocks[0])
+    matrix = np.full((len(blocks) * width,) * 2, np.nan)
+    for position, block in enumerate(blocks):
+        span = slice(position * width, (position + 1) * width)
+        matrix[span, span] = block
+    return matrix

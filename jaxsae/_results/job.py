@@ -10,9 +10,10 @@ import pandas as pd
 
 from jaxsae._errors import InputError
 from jaxsae._inputs.formula import response_text
+from jaxsae._padding import pad
 from jaxsae._results.table import build_table
-from jaxsae._runtime import pad
 from jaxsae._tasks.task import Task
+from jaxsae.core._diagnostics import Residuals
 
 if TYPE_CHECKING:
     from jaxsae._inputs.population import Population
@@ -84,7 +85,6 @@ def group_table(task: Task, groups: np.ndarray, labels: pd.Index, level: float) 
     return build_table(labels, task.for_groups(codes), task.error_name, level)
 
 
-def residual_table(rows: pd.Index, y: Any, fitted: Any, sd: Any) -> pd.DataFrame:
+def residual_table(rows: pd.Index, residuals: Residuals) -> pd.DataFrame:
     """Residuals by row of the sample."""
-    columns = {"observed": y, "fitted": fitted, "residual": y - fitted}
-    return pd.DataFrame(columns | {"standardized": (y - fitted) / sd}, rows)
+    return pd.DataFrame(residuals._asdict(), rows)

@@ -16,6 +16,7 @@ import pandas as pd
 import jaxsae
 from jaxsae._errors import InputError
 from jaxsae._files.write import write_document
+from jaxsae._inputs.arguments import instance
 from jaxsae._limits import refuse_beyond
 from jaxsae._results.fit import Fit
 from jaxsae._results.groups import code_groups
@@ -199,3 +200,8 @@ class Result:
         if state.pop("format") > _FORMAT:
             raise InputError("This result was stored by a later version of jaxsae. Upgrade it.")
         vars(self).update(state)
+
+
+def require_result(result: Any, name: str = "result") -> None:
+    """Refuse an argument that is no result."""
+    instance(name, result, Result, "Give the result of an estimator.")

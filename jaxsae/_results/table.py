@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsae._tasks.inference import quantile
 from jaxsae._tasks.task import Output
 from jaxsae.core import Status
+from jaxsae.core._status import flag
 
 _WORDS = {
     Status.NO_SAMPLE: "no sample",
@@ -46,18 +48,6 @@ def describe(status: np.ndarray) -> np.ndarray:
     return np.array(words, object)[index]
 
 
-def quantile(level: float, df: np.ndarray | None) -> Any:
-    """The two-sided quantile of t, or of the normal distribution if there is no `df`."""
-    if df is None:
-        from statistics import NormalDist
-
-        return NormalDist().inv_cdf((1 + level) / 2)
-    from scipy.special import stdtrit
-
-    values, index = np.unique(df, return_inverse=True)
-    return stdtrit(np.where(values > 0, values, np.nan), (1 + level) / 2)[index]
-
-
 def build_table(
     index: pd.Index,
     out: Output,
@@ -67,12 +57,11 @@ def build_table(
 ) -> pd.DataFrame:
     """Lay out the first `len(index)` values of an output. `interval` turns a quantile into ends."""
     estimate, se, columns = out.estimate, np.sqrt(out.squared), out.columns
-    status = out.status | np.where((estimate == 0) & ~np.isnan(se), int(Status.ZERO_ESTIMATE), 0)
+    status = out.status | flag((estimate == 0) & ~np.isnan(se), Status.ZERO_ESTIMATE)
     if out.df is not None:
         columns = {"df": np.maximum(out.df, 0), **columns}
-        freedom = columns["df"][: len(status)] > 0
-        status |= np.where(~freedom & ~np.isnan(se), int(Status.NO_DEGREES_OF_FREEDOM), 0)
-    factor = quantile(level, None if out.df is None else out.df[: len(se)])
+        status |= flag((out.df <= 0) & ~np.isnan(se), Status.NO_DEGREES_OF_FREEDOM)
+    factor = quantile(level, out.df)
     lower, upper = (
         interval(factor) if interval else (estimate - factor * se, estimate + factor * se)
     )

@@ -3,26 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, get_args
+from dataclasses import dataclass
+from typing import Any, get_args
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxsae._errors import InputError, choose, listing
+from jaxsae._compiled import Compiled
+from jaxsae._errors import InputError, choose
 from jaxsae._estimators.inventory_run import InventoryJob
-from jaxsae._inputs.arguments import instance, number
-from jaxsae._inputs.labels import match
-from jaxsae._results.job import Job
-from jaxsae._results.result import Result
+from jaxsae._inputs.arguments import number
+from jaxsae._inputs.labels import by_label
+from jaxsae._results.result import Result, require_result
 from jaxsae._runtime import configured
-from jaxsae._tasks.design import SurveyTask
-from jaxsae.core import Design
+from jaxsae._sensitivity.variance_terms import variance_terms
 from jaxsae.core import _allocation as kernel
 from jaxsae.core._allocation import Budget, Objective
-from jaxsae.core._numerics.arrays import known_part
+
+_allocate = Compiled(kernel.allocate, 1)
+_rounded = Compiled(Budget.rounded)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,17 +49,6 @@ class Allocation:
         return "\n\n".join(t.to_string(float_format="{:.5g}".format, max_rows=30) for t in tables)
 
 
-class _Terms(NamedTuple):
-    """Today's variances as Σ_k terms[:, k] (1 − n_k / N_k), where each term falls as 1 / n_k."""
-
-    labels: pd.Index
-    terms: np.ndarray
-    current: np.ndarray
-    population: np.ndarray
-    fixed: np.ndarray
-    nested: bool
-
-
 @configured()
 def allocate(
     result: Result,
@@ -85,46 +73,30 @@ def allocate(
         relative: Use squared CVs instead of variances.
         minimum: The fewest PSUs in a stratum, or plots or clusters in the field.
     """
-    instance("result", result, Result, "Give the result of an estimator.")
+    require_result(result)
     choose("objective", objective, get_args(Objective))
     number("budget", budget)
     number("minimum", minimum)
-    job = result._job
-    found = _phase_terms(job) if isinstance(job, InventoryJob) else _stratum_terms(job)
-    table, unit_costs = result._table, _costs(costs, found.labels)
-    terms = found.terms[: len(table)]
+    table, (labels, found) = result._table, variance_terms(result._job)
+    unit_costs = by_label("costs", costs, labels, str(labels.name or "stratum"))
+    found = found._replace(terms=found.terms[: len(table)])
     scale = table["estimate"].to_numpy() ** 2 if relative else np.ones(len(table))
-    usable = table["se"].notna().to_numpy() & (scale > 0) & (terms.sum(1) > 0)
+    usable = table["se"].notna().to_numpy() & (scale > 0) & (found.terms.sum(1) > 0)
     if not usable.any():
         raise InputError("No domain has a variance to plan from.")
-    sizes = np.triu(np.ones((len(unit_costs),) * 2)) if found.nested else np.eye(len(unit_costs))
-    lower = np.where(found.fixed, found.current, np.minimum(minimum, found.population))
-    if found.nested:
-        lower[:-1] = 0
-    upper = np.where(found.fixed, found.current, found.population)
-    components = terms * found.current
-    arrays: Any = (
-        components,
-        components @ (1 / found.population),
-        sizes,
-        unit_costs @ sizes,
-        lower,
-        upper,
-    )
-    whole = Budget(*arrays, np.float64(budget))  # type: ignore[call-arg, arg-type]
+    nested = isinstance(result._job, InventoryJob)
+    whole = found.budget(unit_costs, minimum, np.float64(budget), nested=nested)
     _refuse_impossible(whole)
-    chosen = whole._replace(
-        components=(components[usable].T / scale[usable]).T,
-        offset=arrays[1][usable] / scale[usable],
-    )
+    chosen = whole.of_domains(usable, scale)
     bought = _solve(chosen, objective)
-    columns = {"current": found.current.astype(int), "optimal": sizes @ bought}
-    columns |= {"rounded": (sizes @ _round(bought, whole)).astype(int), "unit_cost": unit_costs}
+    optimal, rounded = (whole.sizes @ np.asarray(m) for m in (bought, _rounded(chosen, bought)))
+    columns = {"current": found.current.astype(int), "optimal": optimal}
+    columns |= {"rounded": rounded.astype(int), "unit_cost": unit_costs}
     se = {
-        name: np.where(usable, np.sqrt(np.maximum(components @ (1 / n) - arrays[1], 0)), np.nan)
-        for name, n in (("current_se", found.current), ("anticipated_se", sizes @ bought))
+        name: np.where(usable, np.sqrt(np.maximum(whole.variances_at(n), 0)), np.nan)
+        for name, n in (("current_se", found.current), ("anticipated_se", optimal))
     }
-    return Allocation(pd.DataFrame(columns, found.labels), pd.DataFrame(se, table.index))
+    return Allocation(pd.DataFrame(columns, labels), pd.DataFrame(se, table.index))
 
 
 def _refuse_impossible(budget: Any) -> None:
@@ -142,79 +114,4 @@ def _solve(budget: Any, objective: Objective) -> np.ndarray:
     for bound in (budget.lower, budget.upper):
         if np.isclose(budget.costs @ bound, budget.total, rtol=1e-12):
             return bound
-    return np.asarray(kernel.allocate(budget, objective))
-
-
-def _round(bought: np.ndarray, budget: Any) -> np.ndarray:
-    """Round down, and then up in the order of the remainders while the budget lasts."""
-    whole = np.floor(bought + 1e-4)
-    for k in np.argsort(whole - bought):
-        affordable = budget.costs @ whole + budget.costs[k] <= budget.total * (1 + 1e-12)
-        whole[k] += affordable and whole[k] + 1 <= budget.upper[k] + 1e-9
-    return whole
-
-
-def _costs(costs: Any, labels: pd.Index) -> np.ndarray:
-    series = (
-        pd.Series(costs) if isinstance(costs, Mapping | pd.Series) else pd.Series(costs, labels)
-    )
-    for value in series:
-        number("A cost", value)
-    positions = match(labels, series.index, "stratum", ("design", "costs"))
-    if (positions < 0).any():
-        raise InputError(
-            f"costs lacks {labels.name or 'stratum'} {listing(labels[positions < 0])}."
-        )
-    return series.to_numpy(float)[positions]
-
-
-@jax.jit
-def _by_stratum(task: Any, fraction: jax.Array, strata: jax.Array) -> jax.Array:
-    """Each stratum's term: minus the derivative of the variances in its sampling fraction."""
-
-    def variances(fraction: jax.Array) -> jax.Array:
-        def change(part: Any) -> Any:
-            return replace(part, fraction=fraction) if isinstance(part, Design) else part
-
-        moved = jax.tree.map(change, task, is_leaf=lambda part: isinstance(part, Design))
-        return known_part(moved.sampling_variance())
-
-    slope = jax.linearize(variances, fraction)[1]
-    return -jax.lax.map(lambda h: slope(1.0 * (jnp.arange(len(fraction)) == h)), strata).T
-
-
-def _stratum_terms(job: Job) -> _Terms:
-    task = job.task
-    plan = task.rule().parts[0].plan if isinstance(task, SurveyTask) else None
-    if job.survey is None or plan is None or plan.method not in ("linearization", "jackknife"):
-        raise InputError(
-            "Allocation needs an inventory's result, or a design-based one whose variance is by "
-            "linearization or the jackknife."
-        )
-    current, fraction = np.bincount(job.survey._stratum).astype(float), job.survey._fraction
-    start = np.array(plan.design.fraction)
-    start[: len(current)][current > 1] = 0  # Variances are linear in it, and vanish at one.
-    terms = np.asarray(_by_stratum(task, start, np.arange(len(current))))
-    population = current / np.where(fraction > 0, fraction, np.nan)
-    population = np.nan_to_num(np.round(population, 6), nan=np.inf)
-    return _Terms(job.survey._strata, np.maximum(terms, 0), current, population, current < 2, False)
-
-
-def _phase_terms(job: InventoryJob) -> _Terms:
-    if not job.method.has_external_variance or job.method.estimator == "direct":
-        raise InputError("Allocation over phases needs the extended or the small estimator.")
-    setup, task, inventory = job.setup, job.task, job.setup.inventory
-    phases = [2] if setup.known is not None and setup.reduced is None else [1, 2]
-    phases = [0, 1, 2] if setup.known is None and setup.reduced is not None else phases
-    ending = inventory._counts
-    if inventory._cluster is not None:
-        fields = [
-            job.batcher.whole_phase(k)[0].cluster if k in phases and ending[k] else None
-            for k in range(3)
-        ]
-        ending = np.array([0 if numbers is None else numbers.max() + 1 for numbers in fields])
-    current = np.array([ending[k:].sum() for k in phases], float)
-    terms = np.nan_to_num(task.out.detail.phase_variances[:, phases])
-    terms = np.maximum(terms, 0) * (task.size[:, None] ** 2 if task.target == "total" else 1)
-    unbounded = np.full(len(phases), np.inf)
-    return _Terms(pd.Index(phases, name="phase"), terms, current, unbounded, unbounded < 0, True)
+    return np.asarray(_allocate(budget, objective))

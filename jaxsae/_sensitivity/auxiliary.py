@@ -10,15 +10,16 @@ import numpy as np
 import pandas as pd
 
 from jaxsae._errors import InputError, listing, show
-from jaxsae._inputs.arguments import instance, number
+from jaxsae._inputs.arguments import number
 from jaxsae._inputs.columns import Table
-from jaxsae._inputs.formula import Formula
-from jaxsae._inputs.labels import match
-from jaxsae._inputs.slopes import Variable
-from jaxsae._results.result import Result
+from jaxsae._inputs.formula import Formula, names_read
+from jaxsae._inputs.labels import by_label
+from jaxsae._results.result import Result, require_result
 from jaxsae._runtime import configured
 from jaxsae._sensitivity.jacobian import Jacobian, find_variable
+from jaxsae._sensitivity.slopes import Variable
 from jaxsae._sensitivity.variables import in_population
+from jaxsae.core._diagnostics import propagated_variance
 
 
 @configured()
@@ -43,7 +44,7 @@ def auxiliary_variance(
             of the formula's covariates.
         correlation: Between the errors of any two rows of a column. At 1 they are all off together.
     """
-    instance("result", result, Result, "Give the result of an estimator.")
+    require_result(result)
     number("correlation", correlation, 0, 1, closed="low high")
     if relative_error is not None and not isinstance(relative_error, Mapping):
         relative_error = dict.fromkeys(_known_covariates(result), relative_error)
@@ -62,9 +63,7 @@ def auxiliary_variance(
             errors = relative_error[column] * np.abs(np.nan_to_num(variable.values))
         added = np.empty(len(result._table))
         for span, block in Jacobian(result, variable, "estimate", None).blocks():
-            added[span] = (1 - correlation) * block**2 @ errors**2 + correlation * (
-                block @ errors
-            ) ** 2
+            added[span] = propagated_variance(block, errors, correlation)
         parts[f"from_{column}"] = added
     frame = result._table[["estimate", "se"]].assign(added_variance=sum(parts.values()))
     frame["total_se"] = np.sqrt(frame["se"] ** 2 + frame["added_variance"])
@@ -77,9 +76,7 @@ def _known_covariates(result: Result) -> list[str]:
     job = result._job
     table = Table(pd.DataFrame(), "") if job.population is None else job.population._table
     terms, names = Formula.parse(result.formula, table).terms, []
-    for name in dict.fromkeys(
-        n for term in terms for factor in term for n in factor.variables(table)
-    ):
+    for name in names_read(terms, table):
         with contextlib.suppress(InputError):  # A categorical column has no such error.
             names += [name] if in_population(job, name) is not None else []
     if not names:
@@ -90,21 +87,4 @@ def _known_covariates(result: Result) -> list[str]:
 def _standard_errors(column: str, given: Any, variable: Variable) -> np.ndarray:
     if isinstance(given, str) and variable.table is not None:
         return variable.table.non_negative(given)
-    if not isinstance(given, Mapping | pd.Series):
-        number(f"The standard error of {show(column)}", given, closed="low")
-        return np.full(len(variable.index), float(given))
-    series = pd.Series(given)
-    if (
-        series.index.has_duplicates
-        or series.dtype.kind not in "fiu"
-        or not series.between(0, 1e300).all()
-    ):
-        raise InputError(
-            f"The standard errors of {show(column)} must be one number of 0 or more a row."
-        )
-    positions = match(variable.index, series.index, "domain", ("population", "standard errors"))
-    if (positions < 0).any():
-        raise InputError(
-            f"{show(column)} has no standard error for {listing(variable.index[positions < 0])}."
-        )
-    return series.to_numpy(float)[positions]
+    return by_label(f"se of {show(column)}", given, variable.index, "row", closed="low")

@@ -10,14 +10,14 @@ import pandas as pd
 
 from jaxsae._errors import InputError, choose
 from jaxsae._estimators.inventory_run import InventoryJob
-from jaxsae._inputs.arguments import instance, whole_number
+from jaxsae._inputs.arguments import whole_number
 from jaxsae._inputs.columns import names_of
 from jaxsae._inputs.formula import response_text
-from jaxsae._inputs.slopes import Variable
-from jaxsae._results.result import Result
+from jaxsae._results.result import Result, require_result
 from jaxsae._runtime import configured
 from jaxsae._sensitivity.jacobian import Jacobian, find_variable
-from jaxsae._sensitivity.sensitivity import Of, Source, elasticities
+from jaxsae._sensitivity.sensitivity import Of, Source
+from jaxsae._sensitivity.slopes import Variable
 from jaxsae._sensitivity.variables import WEIGHTS
 from jaxsae._tasks.design import SurveyTask
 
@@ -48,7 +48,7 @@ def influential(
         by: List each "unit", or each "psu" or cluster with the sums over its units.
         rank_by: The figure whose size sets the order.
     """
-    instance("result", result, Result, "Give the result of an estimator.")
+    require_result(result)
     choose("by", by, ("unit", "psu"))
     choose("rank_by", rank_by, ("effect", "derivative", "elasticity"))
     whole_number("top", top, 1)
@@ -56,14 +56,12 @@ def influential(
     task = getattr(result._job.task, "child", result._job.task)
     column = column or (WEIGHTS if isinstance(task, SurveyTask) else response)
     variable = find_variable(result, column, table)
-    jacobian, departure = (
-        Jacobian(result, variable, of, domains),
-        _departures(result, column, variable),
-    )
+    jacobian = Jacobian(result, variable, of, domains)
+    departure = _departures(result, column, variable)
     codes, labels = (None, variable.index) if by == "unit" else _psus(result, variable)
     parts = []
     for span, block in jacobian.blocks():
-        relative = elasticities(block, variable, jacobian.values[span])
+        relative = jacobian.elasticities(span, block)
         for derivative, elasticity in zip(block, relative, strict=True):
             figures = {
                 "derivative": derivative,

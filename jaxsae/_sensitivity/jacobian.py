@@ -12,15 +12,16 @@ import numpy as np
 import pandas as pd
 
 from jaxsae._errors import InputError, choose, listing, show
-from jaxsae._inputs.arguments import instance
 from jaxsae._inputs.labels import match
-from jaxsae._inputs.slopes import Move, Variable
-from jaxsae._results.result import Result
-from jaxsae._runtime import pad, progress
+from jaxsae._padding import pad
+from jaxsae._progress import progress
+from jaxsae._results.result import Result, require_result
+from jaxsae._sensitivity.slopes import Move, Variable
 from jaxsae._sensitivity.variables import in_population, in_sample
 from jaxsae._tasks.task import Task
+from jaxsae.core._diagnostics import elasticities
 from jaxsae.core._numerics.arrays import known_part, root
-from jaxsae.core._variance.layout import padded
+from jaxsae.core._numerics.lengths import padded
 from jaxsae.core._variance.replication import fitting_in
 
 _MEMORY = 1 << 26
@@ -54,7 +55,7 @@ def _pull(pullback: Any, domains: jax.Array, length: int) -> jax.Array:
 
 def find_variable(result: Result, column: str, table: str | None) -> Variable:
     """A column of the sample or, if that has none or `table` says so, of the population."""
-    instance("result", result, Result, "Give the result of an estimator.")
+    require_result(result)
     choose("table", table, (None, "sample", "population"))
     job = result._job
     if not isinstance(column, str):
@@ -101,6 +102,10 @@ class Jacobian:
                 block = np.asarray(_pull(pullback, pad(wanted, 0, chunk), self.length))
                 yield span, block[: len(wanted), :rows] + 0 * self.values[span, None]
                 report(len(wanted))
+
+    def elasticities(self, span: slice, block: np.ndarray) -> np.ndarray:
+        """One of the `blocks`, as relative changes."""
+        return elasticities(block, self.variable.values, self.values[span])
 
 
 def _distinct(moves: Sequence[Move]) -> list[Move]:

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from jaxsae._errors import InputError
-from jaxsae._inputs.slopes import Variable
 from jaxsae._results.result import Result
 from jaxsae._runtime import configured
 from jaxsae._sensitivity.jacobian import Jacobian, find_variable
@@ -54,9 +53,5 @@ def sensitivity(
         )
     matrix = np.empty(shape)
     for span, block in jacobian.blocks():
-        matrix[span] = elasticities(block, variable, jacobian.values[span]) if elasticity else block
+        matrix[span] = jacobian.elasticities(span, block) if elasticity else block
     return pd.DataFrame(matrix.T, variable.index, jacobian.domains, copy=False)
-
-
-def elasticities(block: np.ndarray, variable: Variable, values: np.ndarray) -> np.ndarray:
-    return block * np.nan_to_num(variable.values) / np.where(values == 0, np.nan, values)[:, None]

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxsae._errors import InputError
 from jaxsae._estimators.benchmark import BenchmarkJob
 from jaxsae._estimators.composite import CompositeJob
-from jaxsae._estimators.design_inputs import cross, parameter_labels
+from jaxsae._estimators.design_inputs import parameter_labels
 from jaxsae._estimators.design_run import DesignJob
 from jaxsae._estimators.fay_herriot_run import FayHerriotJob
 from jaxsae._estimators.inventory_run import InventoryJob
@@ -20,8 +20,10 @@ from jaxsae._inputs.align import Aligned
 from jaxsae._inputs.columns import Table
 from jaxsae._inputs.encoder import Encoder
 from jaxsae._inputs.formula import variables
-from jaxsae._inputs.plot_sources import FIELD
-from jaxsae._inputs.slopes import (
+from jaxsae._inputs.labels import cross
+from jaxsae._inputs.phases import FIELD
+from jaxsae._results.job import Job
+from jaxsae._sensitivity.slopes import (
     Move,
     PopulationSlopes,
     Variable,
@@ -30,7 +32,6 @@ from jaxsae._inputs.slopes import (
     population_slopes,
     response_slopes,
 )
-from jaxsae._results.job import Job
 from jaxsae.core import Cells
 from jaxsae.core._variance.schemes import Supplied
 

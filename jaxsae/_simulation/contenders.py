@@ -19,11 +19,11 @@ from jaxsae._inputs.columns import Table
 from jaxsae._inputs.encoder import response_values
 from jaxsae._inputs.formula import Formula, response_text, term_name
 from jaxsae._inputs.inventory import Inventory
-from jaxsae._inputs.plot_sources import FIELD
+from jaxsae._inputs.phases import FIELD
 from jaxsae._inputs.population import Population
 from jaxsae._inputs.survey import Survey
+from jaxsae._padding import pad
 from jaxsae._results.result import Result
-from jaxsae._runtime import pad
 from jaxsae._simulation.designs import SamplingDesign
 from jaxsae._simulation.models import AreaLevelModel, PopulationModel
 from jaxsae._tasks.custom import CustomTask
@@ -111,10 +111,8 @@ class Stage:
             raise InputError("The level is the same for the whole study: give it to simulate.")
         area_level = isinstance(self.model, AreaLevelModel)
         if not hasattr(function, "_is_entry"):
-            custom, function = (
-                function,
-                jaxsae.fay_herriot if area_level else jaxsae.regression_synthetic,
-            )
+            custom = function
+            function = jaxsae.fay_herriot if area_level else jaxsae.regression_synthetic
         population = options.pop("population", self.population)
         if isinstance(self.model, AreaLevelModel):
             if function is not jaxsae.fay_herriot:
@@ -166,10 +164,7 @@ class Stage:
     def _check_phases(self, job: Any) -> None:
         if not isinstance(job, InventoryJob) or self.design is None:
             return
-        setup = job.setup
-        needed = 3 if setup.reduced is not None and setup.known is None else 2
-        if job.method.estimator == "direct" or (setup.known is not None and setup.reduced is None):
-            needed = 1
+        needed = len(job.setup.design)
         if self.design._inventory_phases < needed:
             design = {
                 1: "SimpleRandom, Cluster with no strata, or TwoPhase",

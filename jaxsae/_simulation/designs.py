@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -13,12 +13,11 @@ import pandas as pd
 
 from jaxsae._errors import InputError, listing, show
 from jaxsae._inputs.arguments import number, whole_number
-from jaxsae._inputs.columns import Table, factorize
+from jaxsae._inputs.columns import Table
 from jaxsae._inputs.labels import match
-from jaxsae.core import Design
-from jaxsae.core._simulation.sampling import PoissonSampler, Sampler, Slots, StratifiedSampler
-
-_DENSE = 0.25  # Above this sampling fraction a stratum is shuffled, as repeats would be many.
+from jaxsae._inputs.survey import number_psus
+from jaxsae.core._simulation.frames import fixed_sampler, poisson_sampler, stratified_sampler
+from jaxsae.core._simulation.sampling import Sampler, StratifiedSampler
 
 
 @dataclass(frozen=True)
@@ -142,22 +141,7 @@ class Poisson(SamplingDesign):
         number("n", self.n)
         if self.n > len(census):
             raise InputError(f"n is {self.n:,}, and the census has only {len(census):,} units.")
-        probability, certain = np.ones(len(size)), np.zeros(len(size), bool)
-        while not certain.all():
-            probability = np.where(
-                certain, 1, (self.n - certain.sum()) * size / size[~certain].sum()
-            )
-            if not (probability > 1).any():
-                break
-            certain = probability >= 1
-        probability = np.minimum(probability, 1)
-        rare, common = (
-            np.flatnonzero(kind) for kind in (probability < _DENSE, probability >= _DENSE)
-        )
-        ends = np.cumsum(-np.log1p(-probability[rare]))
-        points = int(ends[-1] + 8 * ends[-1] ** 0.5 + 20) if len(rare) else 0
-        arrays: Any = (probability, rare.astype(np.int32), ends, common.astype(np.int32), points)
-        return PoissonSampler(*arrays)
+        return poisson_sampler(size, self.n)
 
 
 @dataclass(frozen=True)
@@ -175,13 +159,8 @@ class Fixed(SamplingDesign):
         values = census.numbers(self.sampled)
         census.refuse((values != 0) & (values != 1), self.sampled, "is neither true nor false")
         rows = np.flatnonzero(values)
-        sampler = _stratified(census, None, None, len(rows))
-        members: Any = rows.astype(np.int32)
-        return replace(
-            sampler,
-            slots=_slots(np.array([len(rows)]), np.array([len(rows)]), fixed=True),
-            members=members,
-        )
+        whole_number("The sample size", len(rows), min(2, len(census)))
+        return fixed_sampler(rows, len(census))
 
 
 def _phased(census: Table, cluster: str | None, sizes: dict[str, int]) -> Sampler:
@@ -203,29 +182,12 @@ def _stratified(
     stratum, labels = (
         (np.zeros(len(census), int), None) if strata is None else census.labels(strata)
     )
-    members, starts = np.argsort(stratum, kind="stable"), None
-    available = np.bincount(stratum)
-    if cluster is not None:
-        codes, clusters = census.labels(cluster)
-        psu, keys = factorize(stratum * len(clusters) + codes)
-        members, starts = np.argsort(psu, kind="stable"), np.append(0, np.cumsum(np.bincount(psu)))
-        available = np.bincount(keys // len(clusters))
+    psu, psu_stratum = number_psus(census, stratum, cluster, 1 if labels is None else len(labels))
+    order = np.arange(len(census)) if psu is None else np.argsort(psu, kind="stable")
+    psu_sizes = None if cluster is None or psu is None else np.bincount(psu)
+    available = np.bincount(psu_stratum)
     wanted = _sample_sizes(n, labels, available, "units" if cluster is None else "clusters")
-    final = np.array(phases[:1]) if phases else wanted
-    phases = tuple(phases) or (int(wanted.sum()),)
-    capacities = phases
-    if starts is not None:
-        largest = np.cumsum(np.sort(np.diff(starts))[::-1])
-        capacities, starts = (
-            tuple(int(largest[count - 1]) for count in phases),
-            starts.astype(np.int32),
-        )
-    slot_stratum: Any = np.repeat(np.arange(len(final), dtype=np.int32), final)
-    arrays: Any = (members.astype(np.int32), starts, (available / final)[slot_stratum])
-    design = Design(slot_stratum, final / available)  # type: ignore[arg-type]
-    return StratifiedSampler(
-        _slots(wanted, available), arrays[0], arrays[1], arrays[2], design, phases, capacities
-    )
+    return stratified_sampler(order, psu_sizes, available, wanted, phases)
 
 
 def _sample_sizes(n: Any, labels: pd.Index | None, available: np.ndarray, noun: str) -> np.ndarray:
@@ -244,14 +206,3 @@ def _sample_sizes(n: Any, labels: pd.Index | None, available: np.ndarray, noun: 
                 f"A sample of {value:,} is larger than {where}, which has {most:,} {noun}."
             )
     return np.array(values)
-
-
-def _slots(wanted: np.ndarray, available: np.ndarray, *, fixed: bool = False) -> Slots:
-    """With `fixed`, every PSU is a stratum of its own, so that the shuffle keeps their order."""
-    dense, first = wanted > _DENSE * available, np.cumsum(available) - available
-    slot, psu = (np.repeat(np.arange(len(wanted)), counts) for counts in (wanted, available))
-    pool, thin = np.flatnonzero(dense[psu]), slot[~dense[slot]]
-    picks = np.flatnonzero(pool - first[psu[pool]] < wanted[psu[pool]])
-    order = np.argsort(np.append(thin, psu[pool][picks]), kind="stable")
-    arrays = (first[thin], available[thin], pool, pool if fixed else psu[pool], picks, order)
-    return Slots._make(array.astype(np.int32) for array in arrays)

@@ -15,7 +15,7 @@ from jaxsae._inputs.arguments import number
 from jaxsae._inputs.columns import Table
 from jaxsae._inputs.encoder import Encoder
 from jaxsae._inputs.formula import Formula
-from jaxsae._runtime import pad
+from jaxsae._padding import pad
 from jaxsae.core._simulation.populations import (
     AreaLevelGenerator,
     Generator,
@@ -45,10 +45,8 @@ class PopulationModel(ABC):
 
     def _linear(self, census: Table) -> np.ndarray:
         number("sigma2_u", self.sigma2_u, closed="low")
-        encoder, given = (
-            Encoder(Formula.parse(self.formula, census).terms, census),
-            self.coefficients,
-        )
+        encoder = Encoder(Formula.parse(self.formula, census).terms, census)
+        given = self.coefficients
         named = isinstance(given, Mapping | pd.Series)
         if len(given) != len(encoder.names) or (named and set(dict(given)) != set(encoder.names)):  # type: ignore[arg-type]
             raise InputError(

@@ -17,12 +17,12 @@ from jaxsae._inputs.arguments import whole_number
 from jaxsae._inputs.columns import Columns, Table
 from jaxsae._inputs.population import Population
 from jaxsae._limits import MOST_REPETITIONS
-from jaxsae._results.table import quantile
 from jaxsae._runtime import configured, random_key, to_host
 from jaxsae._simulation.contenders import Stage
 from jaxsae._simulation.designs import Fixed, SamplingDesign
 from jaxsae._simulation.models import AreaLevelModel, PopulationModel
 from jaxsae._simulation.study import Study
+from jaxsae._tasks.inference import quantile
 from jaxsae._tasks.repetitions import Experiment, run_repetitions
 from jaxsae.core._data import Target
 from jaxsae.core._simulation.scores import conclude

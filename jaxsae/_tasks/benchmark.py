@@ -13,8 +13,9 @@ from jaxsae._tasks.task import Output, Task
 from jaxsae.core import Benchmarked, Status, benchmark
 from jaxsae.core._combine.benchmark import adjusted_covariance, adjusted_error
 from jaxsae.core._combine.joint import Adjustment, Benchmarks
-from jaxsae.core._numerics.arrays import library, per_unit, scaled, sum_by, take
+from jaxsae.core._numerics.arrays import library, negligible, per_unit, scaled, sum_by, take
 from jaxsae.core._numerics.pytree import STATIC, pytree
+from jaxsae.core._status import flag
 
 _adjusted_error = Compiled(adjusted_error)
 _adjusted_covariance = Compiled(adjusted_covariance)
@@ -127,11 +128,11 @@ class BenchmarkTask(Task):
             with_sums = child.with_sums(self._scale * (self.groups < len(self.groups)), self.groups)
             squared = self._through(squared, self._in_totals(with_sums, 1))
         squared, totals = squared + self._shared**2, self.adjustment.estimate
-        zero = squared <= (1e-13 * totals) ** 2
+        zero = negligible(squared, totals)
         status = before.status & ~int(Status.ZERO_VARIANCE)
-        status |= xp.where(zero & (self._scale > 0), int(Status.ZERO_VARIANCE), 0)
+        status |= flag(zero & (self._scale > 0), Status.ZERO_VARIANCE)
         if columns:
-            status |= xp.where(columns["failed_replicates"] > 0, int(Status.FAILED_REPLICATES), 0)
+            status |= flag(columns["failed_replicates"] > 0, Status.FAILED_REPLICATES)
         estimate = per_unit(totals, self._scale)
         squared = per_unit(xp.where(zero, 0, squared), self._scale**2)
         columns = {"unadjusted": before.estimate, **columns}

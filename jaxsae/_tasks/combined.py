@@ -13,8 +13,9 @@ from jaxsae._tasks.task import Output
 from jaxsae.core import Status
 from jaxsae.core._combine import composite
 from jaxsae.core._combine.joint import Mixture
-from jaxsae.core._numerics.arrays import library, per_unit, sum_by
+from jaxsae.core._numerics.arrays import library, negligible, per_unit, sum_by
 from jaxsae.core._numerics.pytree import STATIC, pytree
+from jaxsae.core._status import flag
 
 _squared_bias = Compiled(composite.squared_bias)
 _common_weight = Compiled(composite.common_weight)
@@ -125,9 +126,8 @@ class CompositeTask(SurveyTask):
         status = xp.where(weight > 0, direct.status, 0) | xp.where(weight < 1, synthetic.status, 0)
         variance, failed = xp.where(lost, xp.nan, variance), xp.where(lost, 0, failed)
         status &= ~int(Status.FAILED_REPLICATES | Status.ZERO_VARIANCE)
-        status |= xp.where(failed > 0, int(Status.FAILED_REPLICATES), 0)
-        tiny = variance <= (1e-13 * estimate) ** 2
-        status |= xp.where(tiny, int(Status.ZERO_VARIANCE), 0)
+        status |= flag(failed > 0, Status.FAILED_REPLICATES)
+        status |= flag(negligible(variance, estimate), Status.ZERO_VARIANCE)
         columns, bias = {"weight": weight, **failures(self.direct.plan, failed)}, self.bias()
         if bias is not None:
             columns, variance = {"variance": variance, **columns}, variance + bias

@@ -43,10 +43,8 @@ class CustomTask(Task):
     def run(self) -> Output:
         out, df = self.function(*self._arguments()), None
         if hasattr(out, "estimate"):
-            squared, df = (
-                getattr(out, "variance", getattr(out, "mse", None)),
-                getattr(out, "df", None),
-            )
+            squared = getattr(out, "variance", getattr(out, "mse", None))
+            df = getattr(out, "df", None)
             out = (out.estimate, squared)
         estimate, squared = out if isinstance(out, tuple) and len(out) == 2 else (out, None)
         squared = jnp.full(self.n_domains, jnp.nan) if squared is None else squared

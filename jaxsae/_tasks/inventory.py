@@ -20,6 +20,7 @@ from jaxsae.core._inventory.resampling import AreaStatistic, Phases
 from jaxsae.core._numerics.arrays import divide, known_part, library, root, scaled
 from jaxsae.core._numerics.pytree import STATIC, pytree
 from jaxsae.core._simulation.sampling import Draw
+from jaxsae.core._status import flag
 from jaxsae.core._variance.replication import Spread
 from jaxsae.core._variance.schemes import Bootstrap, Taylor
 
@@ -102,11 +103,9 @@ class InventoryTask(Task):
             variances["g_variance"], variance = areas.variance, areas.external_variance
         if self.variance == "bootstrap":
             replicated, failed = to_host(_with_replicates(areas, self.spread("domains")))
-            variance, status, columns["failed_replicates"] = (
-                replicated.variance,
-                replicated.status,
-                failed,
-            )
+            variance = replicated.variance
+            status = replicated.status
+            columns["failed_replicates"] = failed
         if method.estimator != "direct":
             if method.has_external_variance:
                 variances["external_variance"] = areas.external_variance
@@ -115,7 +114,7 @@ class InventoryTask(Task):
             columns["r_squared"] = areas.r_squared
         if areas.reduced_r_squared is not None:
             columns["reduced_r_squared"] = areas.reduced_r_squared
-        status = status | xp.where(variance == 0, int(Status.ZERO_VARIANCE), 0)
+        status = status | flag(variance == 0, Status.ZERO_VARIANCE)
         columns = {name: scaled(v, self._scale**2) for name, v in variances.items()} | columns
         estimate, variance = scaled(areas.estimate, self._scale), scaled(variance, self._scale**2)
         return Output(estimate, variance, areas.n2, status, areas.df, columns, areas)

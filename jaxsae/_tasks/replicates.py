@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import time
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -12,7 +14,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxsae._compiled import Compiled
 from jaxsae._devices import AXIS, current_mesh, memory_budget, summed_over
-from jaxsae._runtime import accumulate, is_traced, to_host
+from jaxsae._progress import progress
+from jaxsae._runtime import is_traced, to_host
 from jaxsae.core._models import model as refits
 from jaxsae.core._models.common import Fitting
 from jaxsae.core._models.model import Fitted, Model, RefitTally
@@ -20,6 +23,7 @@ from jaxsae.core._variance import replication
 from jaxsae.core._variance.replication import Replication, Statistic, Tally
 from jaxsae.core._variance.schemes import Scheme
 
+_SHORT_RUN = 0.1  # Seconds.
 conclude = Compiled(replication.conclude)
 
 
@@ -84,7 +88,7 @@ def from_host(
     place = None if mesh is None else NamedSharding(mesh, PartitionSpec())
     inputs, zeros = jax.device_put((inputs, zeros), place)
     step = partial(_run_compiled, advance, kind, chunk, mesh, np.int32(count), inputs)
-    return to_host(accumulate(step, zeros, count, chunk * devices, unit))
+    return to_host(_accumulate(step, zeros, count, chunk * devices, unit))
 
 
 def run_replicates(
@@ -105,3 +109,21 @@ def run_refits(model: Model, fitted: Fitted, fitting: Fitting, key: Any, count: 
     totals: Any = RefitTally._make((zeros[0], zeros[0], zeros[1], zeros[1]))
     chunk = refits.chunk_size(model, fitted, memory_budget())
     return from_host(_refits, model, chunk, count, (fitted.state, fitting, key), totals)
+
+
+def _accumulate(step: Callable[..., Any], totals: Any, count: int, chunk: int, unit: str) -> Any:
+    """Call `step(totals, first, stop)` on runs of whole chunks until `count` items are done.
+
+    Runs lengthen until each takes long enough to hide the cost of a call. The totals stay on the
+    device, and do not depend on how the chunks were split into runs.
+    """
+    first, run = 0, chunk
+    with progress(count, unit) as report:
+        while first < count:
+            stop, began = min(first + run, count), time.perf_counter()
+            totals = jax.block_until_ready(step(totals, np.int32(first), np.int32(stop)))
+            report(stop - first)
+            first = stop
+            if time.perf_counter() - began < _SHORT_RUN:
+                run *= 4
+    return totals

@@ -8,16 +8,18 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from jaxsae._compiled import Compiled
 from jaxsae._runtime import to_host
-from jaxsae.core import Status
-from jaxsae.core._numerics.arrays import library, sum_by
+from jaxsae.core._combine import sums
+from jaxsae.core._numerics.arrays import library
 from jaxsae.core._numerics.pytree import STATIC
 from jaxsae.core._simulation.sampling import Draw
 
-_OF_THE_FIT = Status.NOT_CONVERGED | Status.AT_BOUNDARY | Status.FAILED_REPLICATES
+_member_weights = Compiled(sums.member_weights)
+_with_sums = Compiled(sums.with_sums)
+_weighted_sums = Compiled(sums.weighted_sums)
+_combine = Compiled(sums.combine)
 
 
 class Output(NamedTuple):
@@ -37,13 +39,6 @@ class Output(NamedTuple):
     df: Any
     columns: dict[str, Any]
     detail: Any = None
-
-
-@Compiled
-def _with_sums(covariance: Any, weights: Any, groups: Any) -> Any:
-    weighted = library(covariance).where(weights[:, None] == 0, 0, covariance * weights[:, None])
-    sums = sum_by(weighted, groups, len(groups))
-    return sums.at[groups, library(groups).arange(len(groups))].get(mode="fill", fill_value=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,40 +80,14 @@ class Task(ABC):
         return to_host(_with_sums(self.covariance(), weights, groups))
 
     def of_sums(self, weights: Any, groups: Any) -> Any:
-        """The squared error of each group's weighted sum. For use from the host."""
-        terms = np.where(weights == 0, 0, weights * self.with_sums(weights, groups))
-        return np.bincount(groups, terms, len(groups) + 1)[:-1]
+        """The squared error of each group's weighted sum."""
+        return _weighted_sums(self.with_sums(weights, groups), weights, groups)
 
     def for_groups(self, codes: Any) -> Output:
-        """The output for groups of domains. Code D stands for no group. For use from the host."""
-        out, length = self.out, len(codes)
-
-        def by_group(values: Any) -> np.ndarray:
-            return np.bincount(codes, values, length + 1)[:length]
-
-        weights = 1.0 * (codes < length)
-        if self.target == "mean":
-            whole = np.append(by_group(self.sizes), 0)[codes]
-            weights = weights * self.sizes / np.where(whole > 0, whole, np.inf)
-        member = weights > 0
-        lacking, n = by_group(member & np.isnan(out.squared)) > 0, by_group(out.n)
-        squared = np.maximum(self.of_sums(weights, codes), 0)
-        squared[squared <= 1e-12 * by_group(np.where(member, weights**2 * out.squared, 0))] = 0
-        status = np.zeros(length + 1, np.int32)
-        np.bitwise_or.at(status, codes, out.status & int(_OF_THE_FIT))
-        status = status[:length] | np.where(lacking, int(Status.PART_MISSING), 0)
-        for where, bit in (
-            (n == 0, Status.NO_SAMPLE),
-            (squared == 0, Status.ZERO_VARIANCE),
-            (by_group(weights) == 0, Status.EMPTY_DOMAIN),
-        ):
-            status |= np.where(where & ~lacking, int(bit), 0)
-        df = None
-        if out.df is not None:  # Those of the best supported member, which errs on the wide side.
-            df = np.zeros(length + 1, int)
-            np.maximum.at(df, codes, out.df)
-        estimate = by_group(np.where(member, weights * out.estimate, 0))
-        return Output(estimate, np.where(lacking, np.nan, squared), n, status, df, {})
+        """The output for groups of domains. Code D stands for no group."""
+        weights = to_host(_member_weights(codes, self.sizes if self.target == "mean" else None))
+        domains, squared = sums.Figures(*self.out[:5]), self.of_sums(weights, codes)
+        return Output._make((*to_host(_combine(domains, weights, codes, squared)), {}, None))
 
     def interval(self, quantile: Any) -> tuple[Any, Any]:
         """The ends of the intervals, `quantile` standard errors wide on each side."""

@@ -17,10 +17,11 @@ from jaxsae.core._inventory.multiphase import AreaEstimates, multiphase
 from jaxsae.core._inventory.plots import Plots
 from jaxsae.core._inventory.resampling import ReplicatedAreas, multiphase_bootstrap
 from jaxsae.core._models import unit_level as _unit_level
-from jaxsae.core._models.area_predictors import fay_herriot, synth_b
 from jaxsae.core._models.common import ModelFit, Prediction
+from jaxsae.core._models.fay_herriot import fay_herriot
 from jaxsae.core._models.logistic_mixed import logistic_mixed
 from jaxsae.core._models.nested_error import fit_nested_error
+from jaxsae.core._models.synth_b import synth_b
 from jaxsae.core._status import Status
 from jaxsae.core._variance.estimates import Estimates
 from jaxsae.core._variance.methods import bootstrap, brr, jackknife, linearization, supplied

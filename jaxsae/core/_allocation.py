@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from functools import cache, partial
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsae.core._numerics.solver import Stopping, run_optax
+from jaxsae.core._numerics.arrays import library
+from jaxsae.core._numerics.solver import Stopping, lbfgs, run_optax, solve_diagonal
 
 Objective = Literal["mean", "worst"]
 
@@ -37,7 +37,15 @@ class Budget(NamedTuple):
     total: Array
 
     def variances(self, bought: Array) -> Array:
-        return self.components @ (1 / (self.sizes @ bought)) - self.offset
+        return self.variances_at(self.sizes @ bought)
+
+    def variances_at(self, sizes: Any) -> Array:
+        return self.components @ (1 / sizes) - self.offset
+
+    def of_domains(self, chosen: Any, scale: Any) -> Budget:
+        """The same choice for some domains' variances, each divided by its `scale`."""
+        components = self.components[chosen] / scale[chosen, None]
+        return self._replace(components=components, offset=self.offset[chosen] / scale[chosen])
 
     def buy(self, preference: Array) -> Array:
         """The purchase within the bounds that follows `preference` and spends the whole budget."""
@@ -59,19 +67,46 @@ class Budget(NamedTuple):
             lambda shift: self.costs @ purchase(shift) - self.total,
             preference[0],
             bisect,
-            lambda linear, right: right / linear(jnp.ones_like(right)),
+            solve_diagonal,
         )
         return purchase(shift)
 
+    def rounded(self, bought: Array) -> Array:
+        """Round down, and then up in the order of the remainders while the budget lasts."""
 
-@cache
-def _lbfgs() -> Any:
-    import optax
+        def raise_one(whole: Array, k: Array) -> tuple[Array, None]:
+            affordable = self.costs @ whole + self.costs[k] <= self.total * (1 + 1e-12)
+            return whole.at[k].add(affordable & (whole[k] + 1 <= self.upper[k] + 1e-9)), None
 
-    return optax.lbfgs()
+        whole = jnp.floor(bought + 1e-4)
+        return lax.scan(raise_one, whole, jnp.argsort(whole - bought))[0]
 
 
-@partial(jax.jit, static_argnames="objective")
+class Terms(NamedTuple):
+    """Today's variances as Σ_k terms[:, k] (1 − n_k / N_k), where each term falls as 1 / n_k.
+
+    Attributes:
+        current: n, and `population` N, which may be infinite.
+        fixed: Where n cannot change.
+    """
+
+    terms: Any
+    current: Any
+    population: Any
+    fixed: Any
+
+    def budget(self, unit_costs: Any, minimum: float, total: Any, *, nested: bool) -> Budget:
+        """The choice to be made. In `nested` phases, what is bought is the plots that end in each."""
+        xp, count = library(self.terms), len(unit_costs)
+        sizes = xp.triu(xp.ones((count, count))) if nested else xp.eye(count)
+        lower = xp.where(self.fixed, self.current, xp.minimum(minimum, self.population))
+        lower = xp.where(nested & (xp.arange(count) < count - 1), 0, lower)
+        upper = xp.where(self.fixed, self.current, self.population)
+        components = self.terms * self.current
+        offset = components @ (1 / self.population)
+        return Budget(components, offset, sizes, unit_costs @ sizes, lower, upper, total)
+
+
 def allocate(budget: Budget, objective: Objective) -> Array:
     """What to buy, found by L-BFGS."""
 
@@ -85,7 +120,7 @@ def allocate(budget: Budget, objective: Objective) -> Array:
         def reached(_: Array, gradient: Array) -> Array:
             return jnp.abs(gradient).max() < 1e-10
 
-        found = run_optax(criterion, reached, preference, _STOPPING, _lbfgs())[0]
+        found = run_optax(criterion, reached, preference, _STOPPING, lbfgs(scaled=True))[0]
         return jnp.where(criterion(found) <= criterion(preference), found, preference), None
 
     stages = jnp.asarray(_SHARPNESS[: 1 if objective == "mean" else None], budget.costs.dtype)

@@ -5,8 +5,11 @@ from __future__ import annotations
 from enum import IntFlag
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+
+from jaxsae.core._numerics.arrays import library
 
 
 class Status(IntFlag):
@@ -45,7 +48,7 @@ class Status(IntFlag):
 
 def flag(condition: ArrayLike, status: Status) -> Array:
     """The bits of `status` where `condition` holds, and zero elsewhere."""
-    return jnp.where(condition, jnp.int32(status), jnp.int32(0))
+    return library(condition).where(condition, np.int32(status), np.int32(0))
 
 
 def merge(status: Array, groups: Array, n_groups: int) -> Array:

@@ -38,10 +38,8 @@ def benchmark(
     weights = known if weights is None else jnp.where(groups < count, weights, 0)
     whole = sum_by(weights, groups, count)
     lost = (sum_by(jnp.int32(jnp.isnan(totals)), groups, count) > 0) | jnp.isnan(benchmarks)
-    share, gap = (
-        divide(weights, take(whole, groups)),
-        known_part(benchmarks) - sum_by(known, groups, count),
-    )
+    share = divide(weights, take(whole, groups))
+    gap = known_part(benchmarks) - sum_by(known, groups, count)
     lost = take(lost | (whole == 0), groups) | jnp.isnan(totals)
     return Benchmarked(jnp.where(lost, jnp.nan, known + share * take(gap, groups)), share, gap)
 

@@ -49,10 +49,8 @@ class Mixture(Node):
 
     def totals(self, parts: Iterator[Array], settings: tuple[Array | None, Any, Any]) -> Array:
         weight = settings[0]
-        first, second = (
-            self.first.totals(parts, settings[1]),
-            self.second.totals(parts, settings[2]),
-        )
+        first = self.first.totals(parts, settings[1])
+        second = self.second.totals(parts, settings[2])
         return second - first if weight is None else composite(first, second, weight).estimate
 
 

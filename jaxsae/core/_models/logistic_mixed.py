@@ -6,7 +6,7 @@ domain's most likely b, plus ½ Σ_d (b_d² + log(1 + σ² Σ_{i∈d} p_i (1 −
 
 from __future__ import annotations
 
-from functools import cache, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -28,7 +28,7 @@ from jaxsae.core._numerics.logistic import (
     residual,
     solve_blocks,
 )
-from jaxsae.core._numerics.solver import TOLERANCE, Stopping, run_optax
+from jaxsae.core._numerics.solver import TOLERANCE, Stopping, lbfgs, run_optax, solve_diagonal
 from jaxsae.core._status import Status, flag
 
 if TYPE_CHECKING:
@@ -92,10 +92,7 @@ def _modes(parameters: Array, data: BinaryUnits) -> Array:
     first = (zero, zero[0] + 1, jnp.int32(0))
     found = lax.while_loop(lambda s: (s[1] > tol) & (s[2] < _MODE_STEPS), step, first)[0]
     return lax.custom_root(
-        lambda b: slope(b, parameters, data),
-        found,
-        lambda _, b: b,
-        lambda linear, right: right / linear(jnp.ones_like(right)),
+        lambda b: slope(b, parameters, data), found, lambda _, b: b, solve_diagonal
     )
 
 
@@ -104,13 +101,6 @@ def _objective(parameters: Array, data: BinaryUnits) -> Array:
     eta = data.x @ parameters[:-1] + sigma * b[data.domain]
     penalty = b**2 + jnp.log1p(sigma**2 * data.by_domain(information(eta)))
     return data.used @ loss(data.y, eta) + penalty.sum() / 2
-
-
-@cache
-def _lbfgs() -> GradientTransformation:
-    import optax
-
-    return optax.lbfgs(scale_init_precond=False)
 
 
 def _search(state: MixedState, fitting: Fitting) -> tuple[Array, Array, Array]:
@@ -127,7 +117,7 @@ def _search(state: MixedState, fitting: Fitting) -> tuple[Array, Array, Array]:
         lambda _, gradient: jnp.abs(gradient).max() <= tol,
         0 * start * data.y[0],
         stopping,
-        fitting.optimizer or _lbfgs(),
+        fitting.optimizer or lbfgs(scaled=False),
     )
     return start + preconditioner @ found, steps, converged
 

@@ -10,7 +10,7 @@ of M leaves the residual sum S, and
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +18,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsae.core._models.common import Fitting, ModelFit, Regression, regress
-from jaxsae.core._numerics.arrays import divide, floating, sum_by
-from jaxsae.core._numerics.basis import Basis, choose_basis
+from jaxsae.core._models.unit_moments import Moments, gather
+from jaxsae.core._numerics.basis import Basis
 from jaxsae.core._numerics.linalg import (
     cholesky,
-    packed_products,
     pivot_tolerance,
     weighted_products,
 )
@@ -72,71 +71,6 @@ class Components(NamedTuple):
     @property
     def covariance(self) -> Array:
         return self.sigma2_e * self.regression.inverse
-
-
-def domain_deviations(rows: Array, domain: Array, n_domains: int) -> tuple[Array, Array, Array]:
-    """Domain sizes, domain means and each row's deviation. Rows of domain D are left out."""
-    n = sum_by(jnp.ones_like(rows[:, 0]), domain, n_domains)
-    means = divide(sum_by(rows, domain, n_domains), n[:, None])
-    return n, means, jnp.where((domain < n_domains)[:, None], rows - means[domain], 0)
-
-
-class Moments(NamedTuple):
-    """Domain sizes, domain means and within-domain cross-products of (x, y), in a basis.
-
-    `units` also counts any unit whose domain was out of range. `by_domain` holds each domain's
-    part of `within`, packed, if the jackknife is to delete it.
-    """
-
-    n: Array
-    means: Array
-    within: Array
-    basis: Basis
-    units: Array
-    by_domain: Array | None
-
-
-def no_moments(
-    n_domains: int, p: int, by_domain: bool, xp: Any = jnp, dtype: Any = float
-) -> Moments:
-    """The moments of no units, as arrays of the library `xp`."""
-
-    def zeros(*shape: int) -> Array:
-        return xp.zeros(shape, dtype)
-
-    basis = Basis(xp.zeros((), "int32"), zeros(p + 1), zeros(p + 1))
-    parts = zeros(n_domains, (p + 1) * (p + 2) // 2) if by_domain else None
-    means, within = zeros(n_domains, p + 1), zeros(p + 1, p + 1)
-    return Moments(zeros(n_domains), means, within, basis, zeros(), parts)
-
-
-def absorb(moments: Moments, y: Array, x: Array, domain: Array, used: Array) -> Moments:
-    """Add a batch of units. The first batch chooses the basis."""
-    count = len(moments.n)
-    basis = jax.tree.map(
-        partial(jnp.where, moments.units > 0), moments.basis, choose_basis(x, y, used)
-    )
-    n, means, deviations = domain_deviations(
-        basis.rows(x, y), jnp.where(used, domain, count), count
-    )
-    # Merging as in Chan, Golub and LeVeque (1983) subtracts no large sums.
-    share, gap = divide(n, moments.n + n)[:, None], means - moments.means
-    within = moments.within + deviations.T @ deviations + (moments.n[:, None] * share * gap).T @ gap
-    units = moments.units + used.sum(dtype=n.dtype)
-    parts = moments.by_domain
-    if parts is not None:
-        parts += sum_by(packed_products(deviations), domain, count)
-        parts += moments.n[:, None] * share * packed_products(gap)
-    return Moments(moments.n + n, moments.means + share * gap, within, basis, units, parts)
-
-
-def gather(
-    y: Array, x: Array, domain: Array, n_domains: int, mask: Array | None, by_domain: bool = False
-) -> Moments:
-    """The moments of a whole sample."""
-    y, x = floating(y), floating(x).reshape(len(y), -1)
-    used = jnp.ones(len(y), bool) if mask is None else mask
-    return absorb(no_moments(n_domains, x.shape[1], by_domain, dtype=y.dtype), y, x, domain, used)
 
 
 def summarise(moments: Moments) -> Summary:

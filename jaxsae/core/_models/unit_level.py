@@ -16,14 +16,13 @@ from jaxsae.core._models.common import Fitting, Prediction, SharedError, synthet
 from jaxsae.core._models.model import Fitted, Model, Mse, Refit, predict
 from jaxsae.core._models.nested_error import (
     Components,
-    Moments,
     Statistics,
     Summary,
-    gather,
     report,
     solve,
     summarise,
 )
+from jaxsae.core._models.unit_moments import Moments, gather
 from jaxsae.core._numerics.arrays import divide, floating, quadratic, root
 from jaxsae.core._numerics.linalg import unpack
 from jaxsae.core._numerics.pytree import STATIC, pytree
@@ -121,10 +120,8 @@ class UnitPredictor(Model):
         moments, means = data.moments(), data.means
         summary = summarise(moments)
         statistics, unit = summary.statistics, summary.basis.y_scale
-        components, domains = (
-            solve(statistics, fitting),
-            describe_domains(summary, means, data.size),
-        )
+        components = solve(statistics, fitting)
+        domains = describe_domains(summary, means, data.size)
         mse, shared = self.analytic_mse(statistics, components, domains, fitting.method)
         gamma = shrinkage(statistics.n, components.sigma2_u, components.sigma2_e)
         residual = mean_residuals(statistics, components)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -84,7 +85,7 @@ def minimise(
         lambda t: jnp.where(found == 0, t, equation(t, data)),
         found,
         lambda _, found: found,
-        lambda linear, right: right / linear(jnp.ones_like(right)),
+        solve_diagonal,
     )
     status = flag(~converged, Status.NOT_CONVERGED) | flag(found == 0, Status.AT_BOUNDARY)
     return Solution(value, iterations, status)
@@ -180,3 +181,16 @@ def run_optax(
     carry = (start, transformation.init(start), jnp.int32(0), jnp.bool_(False))
     parameters, _, count, done = lax.while_loop(going, step, carry)
     return parameters, count, done
+
+
+@cache
+def lbfgs(*, scaled: bool) -> GradientTransformation:
+    """optax's L-BFGS, which is imported on first use. `scaled` is its `scale_init_precond`."""
+    import optax
+
+    return optax.lbfgs(scale_init_precond=scaled)
+
+
+def solve_diagonal(linear: Callable[[Array], Array], right: Array) -> Array:
+    """Solve linear(z) = right, for a map that keeps the entries of z apart."""
+    return right / linear(jnp.ones_like(right))

@@ -125,10 +125,8 @@ def psu_sums(
     estimator: Estimator, problem: Problem, prepared: Any
 ) -> tuple[list[Array], list[Layout]]:
     """Each level's sums by (PSU, group) pair, and its layout."""
-    layouts, units = (
-        [problem.layouts[level] for level in estimator.levels],
-        jnp.arange(len(problem.sample.y)),
-    )
+    layouts = [problem.layouts[level] for level in estimator.levels]
+    units = jnp.arange(len(problem.sample.y))
     pairs = [
         (units if each.psus.index is None else each.psus.index, len(each.psus.row))
         for each in layouts

@@ -16,19 +16,8 @@ from jax import Array
 
 from jaxsae.core._data import Design
 from jaxsae.core._numerics.arrays import sum_by, take
+from jaxsae.core._numerics.lengths import padded
 from jaxsae.core._numerics.pytree import STATIC, pytree
-
-_SMALLEST = 64
-_FINE_FROM = 1 << 10
-
-
-def padded(count: int) -> int:
-    """The array length that stands for `count`, so that similar sizes share compiled code."""
-    if count <= _SMALLEST:
-        return _SMALLEST
-    power = 1 << (count - 1).bit_length()
-    step = power if power <= _FINE_FROM else power // 4
-    return -(-count // step) * step
 
 
 @pytree

@@ -1,0 +1,32 @@
+"""The phases of an inventory: their codes, and the rule that a cluster has one."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxsae._errors import InputError, listing
+
+FIELD = 2
+
+
+def translate_phases(labels: Any, codes: Mapping[Any, int] | None) -> np.ndarray:
+    """The phase that each label stands for."""
+    codes = {0: 0, 1: 1, 2: 2} if codes is None else codes
+    unknown = [label for label in labels if codes.get(label) not in (0, 1, 2)]
+    if unknown:
+        raise InputError(
+            f"Phase {listing(unknown)} is not known. Phases are 0, 1 and 2 (the field); map other "
+            "codes to these with phase_codes=."
+        )
+    return np.array([codes[label] for label in labels], np.int8)
+
+
+def mixed_phases(clusters: Any) -> InputError:
+    """The error for clusters whose plots end in different phases."""
+    return InputError(
+        f"Cluster {listing(clusters)} has plots in two phases. A cluster is sampled whole, so all "
+        "its plots must reach the same phase, and no two clusters may share a label."
+    )
