@@ -73,7 +73,7 @@ def _run(given: dict[str, Any], warned: list[str]) -> None:
     import jaxsae
     from jaxsae._cli import commands, demo
     from jaxsae._cli.values import to_number
-    from jaxsae._compiled import default_folder, keeping_code
+    from jaxsae._code_cache import default_folder, keeping_code
 
     if given["verbose"]:
         logging.basicConfig(format="%(message)s")

@@ -154,7 +154,7 @@ class Batcher:
 
     def _pack(self, phase: int, rows: Rows, length: int, *, whole: bool = False) -> Batch:
         (table, area, cluster, boundary), setup = rows, self.setup
-        length = max(length, padded(len(area)))
+        length = length if len(area) <= length else padded(len(area))
 
         def matrix(columns: list[np.ndarray]) -> Any:
             if whole or not columns:

@@ -33,6 +33,7 @@ from jaxsae.core._models.model import Model
 from jaxsae.core._models.synth_b import UnitsByDomain
 from jaxsae.core._models.unit_level import UnitData, Units
 from jaxsae.core._models.unit_moments import Moments, absorb, no_moments
+from jaxsae.core._numerics.basis import choose_basis, examined
 from jaxsae.core._numerics.lengths import padded
 
 _BATCH = 1 << 16  # Units at a time: few enough for the cache, and one program for any more.
@@ -145,13 +146,17 @@ class NestedErrorJob(SurveyModelJob):
         """Reduce the sample a batch at a time, packing one while the device works on another."""
         aligned, count = self.aligned, len(self.means)
         length = min(padded(len(aligned.y)), max(_BATCH, 2 * count))
-        moments = no_moments(count, len(self.names), self.options.mse == "jackknife", np)
+        some = examined(len(aligned.y))
+        x = np.column_stack([column[some] for column in self.encoder.columns])
+        basis = choose_basis(x, aligned.y[some], np.ones(len(x), bool))
+        moments = no_moments(count, basis, self.options.mse == "jackknife")
+        batches = -(-len(aligned.y) // length)
         for first in range(0, len(aligned.y), length):
             rows = slice(first, first + length)
             y, domain = (pad(values[rows], 0, length) for values in (aligned.y, aligned.domain))
             x = pad_columns([column[rows] for column in self.encoder.columns], length)
             used = np.arange(length) < len(aligned.y) - first
-            moments = _absorb(jax.block_until_ready(moments), y, x, domain, used)
+            moments = _absorb(jax.block_until_ready(moments), y, x, domain, used, repeats=batches)
         return moments
 
     def refuse_no_fit(self, prediction: Prediction) -> None:

@@ -19,6 +19,7 @@ from jaxsae.core._status import flag
 
 _adjusted_error = Compiled(adjusted_error)
 _adjusted_covariance = Compiled(adjusted_covariance)
+_benchmark = Compiled(benchmark)
 _take = Compiled(take)
 _sum_by = Compiled(sum_by, 2)
 
@@ -82,7 +83,7 @@ class BenchmarkTask(Task):
         if self.reference is not None:
             figures = _sum_by(self.reference.totals(), self.source, len(figures))
         totals = self._in_totals(self.child.out.estimate, 1)
-        return to_host(benchmark(totals, figures, self.groups, self._settings.weights))
+        return to_host(_benchmark(totals, figures, self.groups, self._settings.weights))
 
     def _rule(self, child: SurveyTask) -> Rule:
         own, other = child.rule(), None if self.reference is None else self.reference.rule()

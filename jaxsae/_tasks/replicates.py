@@ -87,7 +87,9 @@ def from_host(
         chunk = min(chunk, 1 << max((count // devices).bit_length() - 1, 0))
     place = None if mesh is None else NamedSharding(mesh, PartitionSpec())
     inputs, zeros = jax.device_put((inputs, zeros), place)
-    step = partial(_run_compiled, advance, kind, chunk, mesh, np.int32(count), inputs)
+    step = partial(
+        _run_compiled, advance, kind, chunk, mesh, np.int32(count), inputs, repeats=count
+    )
     return to_host(_accumulate(step, zeros, count, chunk * devices, unit))
 
 

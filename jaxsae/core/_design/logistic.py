@@ -12,6 +12,7 @@ from jaxsae.core._data import Known, Sample
 from jaxsae.core._design.estimator import Estimator, Level, Parameters, Sums, grouping
 from jaxsae.core._numerics.arrays import floating, sum_by
 from jaxsae.core._numerics.basis import Basis, covariate_basis
+from jaxsae.core._numerics.linalg import NARROW
 from jaxsae.core._numerics.logistic import Logistic, fit_logistic
 
 Context = tuple[Basis, Logistic, Array]
@@ -59,4 +60,4 @@ class LogisticSynthetic(Estimator):
     def workspace(self, known: Known, context: Any) -> int:
         (n, p), grouped = context[1].x.shape, known.broad_area is not None
         cells = 0 if known.cells is None else len(known.cells.size)
-        return n * (8 + grouped * p * p) + cells * (3 + grouped * p)
+        return n * (8 + p * (p > NARROW) + grouped * p * p) + cells * (3 + grouped * p)

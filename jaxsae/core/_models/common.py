@@ -137,10 +137,24 @@ def regress(xx: Array, xy: Array, yy: Array) -> Regression:
     """Least squares from cross-products."""
     inverse = invert(xx)
     coefficients = jnp.sum(inverse.matrix * xy, axis=1)
-    residual_sum = yy - jnp.sum(coefficients * xy)
+    residual_sum = _residual_sum(coefficients, xx, xy, yy)
     return Regression(
         inverse.matrix, inverse.log_determinant, coefficients, residual_sum, inverse.singular
     )
+
+
+@jax.custom_jvp
+def _residual_sum(coefficients: Array, xx: Array, xy: Array, yy: Array) -> Array:
+    return yy - jnp.sum(coefficients * xy)
+
+
+@_residual_sum.defjvp
+def _residual_sum_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    """The coefficients minimise the sum, so their own change does not move it."""
+    beta, (_, xx, xy, yy) = primals[0], tangents
+    return _residual_sum(*primals), yy + jnp.sum(beta * (jnp.sum(xx * beta, axis=1) - 2 * xy))
 
 
 def synthetic_error(means: Array, absorbed: Array, covariance: Array) -> SharedError:

@@ -12,12 +12,13 @@ from jax import Array, lax
 
 from jaxsae.core._models.common import NO_FIT, Fitting, Prediction
 from jaxsae.core._numerics.arrays import divide
+from jaxsae.core._numerics.linalg import NARROW
 from jaxsae.core._status import Status, flag, has
 from jaxsae.core._variance.replication import add, fitting_in
 
 Mse = Literal["analytic", "bootstrap", "jackknife"]
 
-_MEMORY = 1 << 24
+_MEMORY = 1 << 25
 
 
 class Refit(NamedTuple):
@@ -76,7 +77,7 @@ class Model(ABC):
     def workspace(self, fitted: Fitted) -> int:
         """About how many numbers one refit takes."""
         p = len(fitted.prediction.fit.covariance)
-        return (16 + p * (p > 12)) * len(fitted.leading) + 16 * p * p
+        return (16 + p * (p > NARROW)) * len(fitted.leading) + 16 * p * p
 
     def present(self, prediction: Prediction, state: Any) -> Prediction:
         """The prediction on the scale of the data, once its MSE is final."""

@@ -24,6 +24,7 @@ from jaxsae.core._models.nested_error import (
 )
 from jaxsae.core._models.unit_moments import Moments, gather
 from jaxsae.core._numerics.arrays import divide, floating, quadratic, root
+from jaxsae.core._numerics.chi_square import NORMALS, chi_square
 from jaxsae.core._numerics.linalg import unpack
 from jaxsae.core._numerics.pytree import STATIC, pytree
 from jaxsae.core._numerics.solver import TOLERANCE, Stopping
@@ -149,14 +150,14 @@ class UnitPredictor(Model):
         Prediction errors do not depend on β and scale with σ_e, which are drawn as 0 and 1.
         """
         (statistics, basis, factor, _), full, domains, _ = state
-        n, keys = statistics.n, jax.random.split(key)
-        normal = jax.random.normal(keys[0], (len(factor) + 3 * len(n),), n.dtype)
-        effect, sampled, unsampled = normal[len(factor) :].reshape(-1, 3).T
+        n, fixed = statistics.n, NORMALS + len(factor)
+        normal = jax.random.normal(key, (fixed + 3 * len(n),), n.dtype)
+        effect, sampled, unsampled = normal[fixed:].reshape(-1, 3).T
         effect, sampled = root(full.ratio) * effect, sampled * root(divide(1, n))
         varying = jnp.diagonal(factor) > 0
-        q = normal[: len(factor)] * varying
+        q = normal[NORMALS:fixed] * varying
         freedom = lax.stop_gradient(jnp.maximum(n - 1, 0).sum() - varying.sum())
-        squares = q @ q + jax.random.chisquare(keys[1], freedom, dtype=n.dtype)
+        squares = q @ q + chi_square(normal[:NORMALS], freedom)
         statistics = statistics._replace(y=(n > 0) * (effect + sampled), xy=factor @ q, yy=squares)
         truth = effect + domains.fraction * sampled
         truth += root((1 - domains.fraction) * domains.inverse_size) * unsampled

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsae.core._numerics.arrays import divide, floating, sum_by
+from jaxsae.core._numerics.arrays import divide, floating, library, sum_by
 from jaxsae.core._numerics.basis import Basis, choose_basis
 from jaxsae.core._numerics.linalg import (
     packed_products,
@@ -41,26 +39,21 @@ class Moments(NamedTuple):
     by_domain: Array | None
 
 
-def no_moments(
-    n_domains: int, p: int, by_domain: bool, xp: Any = jnp, dtype: Any = float
-) -> Moments:
-    """The moments of no units, as arrays of the library `xp`."""
+def no_moments(n_domains: int, basis: Basis, by_domain: bool) -> Moments:
+    """The moments of no units."""
+    width = len(basis.scale)
 
     def zeros(*shape: int) -> Array:
-        return xp.zeros(shape, dtype)
+        return library(basis.scale).zeros(shape, basis.scale.dtype)
 
-    basis = Basis(xp.zeros((), "int32"), zeros(p + 1), zeros(p + 1))
-    parts = zeros(n_domains, (p + 1) * (p + 2) // 2) if by_domain else None
-    means, within = zeros(n_domains, p + 1), zeros(p + 1, p + 1)
+    parts = zeros(n_domains, width * (width + 1) // 2) if by_domain else None
+    means, within = zeros(n_domains, width), zeros(width, width)
     return Moments(zeros(n_domains), means, within, basis, zeros(), parts)
 
 
 def absorb(moments: Moments, y: Array, x: Array, domain: Array, used: Array) -> Moments:
-    """Add a batch of units. The first batch chooses the basis."""
-    count = len(moments.n)
-    basis = jax.tree.map(
-        partial(jnp.where, moments.units > 0), moments.basis, choose_basis(x, y, used)
-    )
+    """Add a batch of units."""
+    count, basis = len(moments.n), moments.basis
     n, means, deviations = domain_deviations(
         basis.rows(x, y), jnp.where(used, domain, count), count
     )
@@ -81,4 +74,4 @@ def gather(
     """The moments of a whole sample."""
     y, x = floating(y), floating(x).reshape(len(y), -1)
     used = jnp.ones(len(y), bool) if mask is None else mask
-    return absorb(no_moments(n_domains, x.shape[1], by_domain, dtype=y.dtype), y, x, domain, used)
+    return absorb(no_moments(n_domains, choose_basis(x, y, used), by_domain), y, x, domain, used)

@@ -22,8 +22,9 @@ def floating(array: ArrayLike) -> Array:
 
 def divide(numerator: ArrayLike, denominator: ArrayLike) -> Array:
     """The quotient, or zero where the denominator is zero."""
-    zero = jnp.asarray(denominator) == 0
-    return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
+    xp = library(numerator, denominator)
+    zero = xp.asarray(denominator) == 0
+    return xp.where(zero, 0, numerator / xp.where(zero, 1, denominator))
 
 
 def root(value: Array) -> Array:
@@ -55,13 +56,14 @@ def negligible(variance: Array, estimate: Array) -> Array:
 def scan_blocks(
     step: Callable[..., tuple[T, Any]], carry: T, arrays: tuple[Any, ...], rows: int
 ) -> tuple[T, Any]:
-    """Scan `step(carry, *blocks)` over blocks of `rows` rows, so that temporaries stay small.
+    """Scan `step(carry, *blocks)` over blocks of at most `rows` rows, so that temporaries stay small.
 
-    The last block is filled up with zeros, whose outputs are cut off again.
+    If equal blocks do not fit, the last is filled up with zeros, whose outputs are cut off again.
     """
     length = len(jax.tree.leaves(arrays)[0])
     if length <= rows:
         return step(carry, *arrays)
+    rows = next((fewer for fewer in range(rows, rows // 2, -1) if length % fewer == 0), rows)
 
     def split(array: Array) -> Array:
         spare = [(0, -length % rows)] + [(0, 0)] * (array.ndim - 1)

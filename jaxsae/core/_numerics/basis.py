@@ -7,12 +7,12 @@ unchanged. Results do not depend on the basis, which therefore carries no gradie
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsae.core._numerics.arrays import divide
+from jaxsae.core._numerics.arrays import divide, library
 
 _ROWS_EXAMINED = 4096
 
@@ -58,22 +58,27 @@ class Basis(NamedTuple):
         return self.covariates(jnp.eye(len(self.scale) - 1, dtype=self.scale.dtype)) * self.y_scale
 
 
-def choose_basis(x: Array, y: Array, used: Array) -> Basis:
-    """Choose a basis from evenly spaced rows among those that are `used`."""
-    stride = -(-len(y) // _ROWS_EXAMINED)
-    used = used[::stride, None]
-    rows = lax.stop_gradient(jnp.column_stack([x[::stride], y[::stride]]))
+def examined(count: int) -> slice:
+    """The evenly spaced rows that a basis is chosen from."""
+    return slice(None, None, -(-count // _ROWS_EXAMINED))
+
+
+def choose_basis(x: Any, y: Any, used: Any) -> Basis:
+    """Choose a basis from some of the rows that are `used`. NumPy's arrays compile nothing."""
+    xp, some = library(x, y, used), examined(len(y))
+    rows, used = xp.column_stack([x[some], y[some]]), used[some, None]
+    rows = lax.stop_gradient(rows) if xp is jnp else rows
     count = used.sum(dtype=rows.dtype)
-    mean = divide(jnp.where(used, rows, 0).sum(0), count)
-    spread = divide(jnp.where(used, jnp.abs(rows - mean), 0).sum(0), count)
-    constancy = divide(jnp.abs(mean), jnp.abs(mean) + spread)[:-1]
-    anchor = jnp.argmax(constancy).astype(jnp.int32)
-    others = (constancy[anchor] > 0.5) & (jnp.arange(len(mean)) != anchor)
-    shift = jnp.where(others, divide(mean, mean[anchor]), 0)
-    scale = jnp.where(used, jnp.abs(rows - rows[:, anchor, None] * shift), 0).max(0)
+    mean = divide(xp.where(used, rows, 0).sum(0), count)
+    spread = divide(xp.where(used, abs(rows - mean), 0).sum(0), count)
+    constancy = divide(abs(mean), abs(mean) + spread)[:-1]
+    anchor = xp.argmax(constancy).astype(xp.int32)
+    others = (constancy[anchor] > 0.5) & (xp.arange(len(mean)) != anchor)
+    shift = xp.where(others, divide(mean, mean[anchor]), 0)
+    scale = xp.where(used, abs(rows - rows[:, anchor, None] * shift), 0).max(0)
     # A column that looks constant keeps its size, so that rounding error is not blown up.
-    varies = scale > 100 * jnp.finfo(rows.dtype).eps * jnp.abs(mean)
-    return Basis(anchor, shift, jnp.where(varies, scale, jnp.where(mean == 0, 1, jnp.abs(mean))))
+    varies = scale > 100 * xp.finfo(rows.dtype).eps * abs(mean)
+    return Basis(anchor, shift, xp.where(varies, scale, xp.where(mean == 0, 1, abs(mean))))
 
 
 def covariate_basis(x: Array, used: Array) -> Basis:

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+NARROW = 8  # Columns.
+
 
 class Inverse(NamedTuple):
     """A generalised inverse, the log determinant over the independent columns, and their count."""
@@ -76,13 +78,10 @@ def cholesky(matrix: Array, reference: Array) -> Array:
 
 def packed_products(rows: Array) -> Array:
     """The upper triangle of r r′ for every row r, one column an entry."""
-    if (
-        0 < rows.shape[-1] <= 16
-    ):  # Slices fuse into one loop, and run three times as fast as gathers.
-        return jnp.concatenate(
-            [rows[..., k : k + 1] * rows[..., k:] for k in range(rows.shape[-1])], -1
-        )
-    first, second = np.triu_indices(rows.shape[-1])
+    width = rows.shape[-1]
+    if 0 < width <= 16:  # Slices run three times as fast as gathers.
+        return jnp.concatenate([rows[..., k : k + 1] * rows[..., k:] for k in range(width)], -1)
+    first, second = np.triu_indices(width)
     return rows[..., first] * rows[..., second]
 
 
@@ -96,6 +95,8 @@ def unpack(packed: Array) -> Array:
 
 def weighted_products(weights: Array, rows: Array) -> Array:
     """Σ w r r′. Narrow rows go through their products, which a batch of weights can share."""
-    if rows.shape[1] > 12:
+    width = rows.shape[1]
+    if width > NARROW:
         return (rows.T * weights) @ rows
-    return unpack(weights @ packed_products(rows))
+    products = (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), width * width)
+    return (weights @ products).reshape(width, width)
