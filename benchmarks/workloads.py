@@ -146,7 +146,7 @@ WORKLOADS = (
         "streamed_inventory",
         _CELLS,
         (_SCAN,),
-        calls=2,
+        calls=4,
     ),
     Workload(
         "stream-population",
@@ -155,7 +155,7 @@ WORKLOADS = (
         "streamed_population",
         _CELLS,
         (_SCAN,),
-        calls=2,
+        calls=4,
     ),
     Workload(
         "simulation",

@@ -2,7 +2,6 @@
 
 import inspect
 import io
-import logging
 import pickle
 import subprocess
 import sys
@@ -79,19 +78,6 @@ def test_the_callers_jax_settings_do_not_matter():
     expected = jaxsae.broad_area_ratio(*inputs, variance="bootstrap").to_frame()
     with jax.debug_nans(True), jax.numpy_rank_promotion("raise"), jax.default_prng_impl("rbg"):
         assert jaxsae.broad_area_ratio(*inputs, variance="bootstrap").to_frame().equals(expected)
-
-
-def test_similar_data_reuse_the_compiled_code(caplog):
-    def run(seed, domains):
-        sample, means = nested(seed, domains)
-        inputs = jaxsae.Survey(sample), jaxsae.Population.from_means(means, domain="d", size="N")
-        jaxsae.greg("y ~ x", *inputs, variance="bootstrap", replicates=100 + seed, seed=seed)
-        jaxsae.unit_eblup("y ~ x", *inputs, max_iter=50 + seed)
-
-    run(0, 40)
-    with jax.log_compiles(True), caplog.at_level(logging.WARNING):
-        run(1, 43)
-    assert "Compiling" not in caplog.text
 
 
 @pytest.mark.parametrize("terminal", [True, False])

@@ -253,3 +253,11 @@ def test_devices_and_memory_are_checked():
     ):
         with pytest.raises(InputError, match=message), jaxsae.using(**settings):
             pass
+
+
+def test_a_file_that_changes_between_passes_is_named(firms, census, tmp_path):
+    folder = save(census, tmp_path / "census")
+    population = Population.from_units(folder, domain="district")
+    census.head(7).to_parquet(folder / "part2.parquet", index=False)
+    with pytest.raises(InputError, match=r"part2\.parquet' has changed since it was first read"):
+        jaxsae.greg("revenue ~ staff", jaxsae.Survey(firms, **DESIGN), population)

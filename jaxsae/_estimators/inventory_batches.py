@@ -104,7 +104,7 @@ class Batcher:
 
     def _length(self, phase: int) -> int:
         count = int(self.setup.inventory._counts[phase])
-        longest = BATCH * (4 if count > 200 * BATCH else 1)
+        longest = BATCH * (8 if count > 200 * BATCH else 1)
         return min(padded(count), max(longest, 2 * self.setup.n_areas))
 
     def _columns(self, phase: int) -> list[str]:
@@ -136,19 +136,12 @@ class Batcher:
         ]
         columns = [*self._columns(max(phases, default=0)), *filter(None, (domain, boundary))]
         for table, phase in source.tables(columns, cluster) if phases else ():
-            area = (
-                np.zeros(len(table), int)
-                if domain is None
-                else locate(table, domain, inventory._areas)
-            )
-            plots = Rows(
-                table,
-                self.setup.position[area],
-                None
-                if cluster is None
-                else np.cumsum(run_starts(table.column(cluster)), dtype=np.int32),
-                None if boundary is None else read_shares(table, boundary),
-            )
+            area = np.zeros(len(table), np.int32)
+            if domain is not None:
+                area = locate(table, domain, inventory._areas, self.setup.position)
+            number = None if cluster is None else run_starts(table.column(cluster)).cumsum()
+            shares = None if boundary is None else read_shares(table, boundary)
+            plots = Rows(table, area, number, shares)
             for k in phases:
                 yield k, plots.take(np.flatnonzero(phase == k)) if np.ndim(phase) else plots
 
@@ -156,23 +149,25 @@ class Batcher:
         (table, area, cluster, boundary), setup = rows, self.setup
         length = length if len(area) <= length else padded(len(area))
 
+        def filled(values: np.ndarray, fill: Any) -> Any:
+            """A full batch is not copied."""
+            return values if len(values) == length else pad(values, fill, length)
+
         def matrix(columns: list[np.ndarray]) -> Any:
             if whole or not columns:
                 return pad_columns(columns, length)
-            return [
-                c if len(c) == length else pad(c, 0, length) for c in columns
-            ]  # Full ones are not copied.
+            return [filled(column, 0) for column in columns]
 
         x, reduced = (
             None if encoder is None else matrix(encoder.encode(table)[1:])
             for encoder in (setup.full if phase else None, setup.reduced)
         )
         plots = Plots(
-            pad(area, setup.n_areas, length),
+            filled(area, setup.n_areas),
             x,
             reduced,
             boundary=None if boundary is None else pad(boundary, 0, length),
-            mask=pad(np.ones(len(area), bool), False, length),
+            mask=filled(np.ones(len(area), bool), False),
         )
         if cluster is None:
             return plots, None

@@ -23,9 +23,9 @@ def plan_variance(survey: Survey, options: DesignOptions) -> tuple[Plan, str]:
         return _plan_supplied(survey)
     design, psus = survey._design(paired=method == "brr"), len(survey._stratum)
     if method == "linearization":
-        return Plan(method, psus, design, Taylor()), method
+        return Plan(method, None, design, Taylor()), method
     if method == "jackknife":
-        return Plan(method, psus, design, Jackknife()), f"jackknife, {psus:,} replicates"
+        return Plan(method, None, design, Jackknife()), f"jackknife, {psus:,} replicates"
     if method == "bootstrap":
         plan = Plan(method, int(options.replicates), design, Bootstrap(random_key(options.seed)))
         return plan, f"bootstrap, {plan.replicates:,} replicates, seed {options.seed}"

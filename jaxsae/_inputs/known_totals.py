@@ -31,11 +31,14 @@ def _streamed_totals(population: Population, encoder: Encoder) -> np.ndarray:
     for table in population._stream.tables(
         [population._domain, *strata, *variables(encoder.terms, encoder.source)]
     ):
-        cell = locate(table, population._domain, population._domains).astype(np.intp)
+        cell = locate(table, population._domain, population._domains)
         if strata:
             cell = cell * shape[1] + locate(table, strata, population._poststrata)
         for total, name, column in zip(totals, encoder.names, encoder.encode(table), strict=True):
-            total += np.bincount(cell, None if name == INTERCEPT else column, len(total))
+            if name != INTERCEPT:
+                total += np.bincount(cell, column, len(total))
+    if INTERCEPT in encoder.names:
+        totals[encoder.names.index(INTERCEPT)] = population._sizes.ravel()
     return totals.T.reshape(*shape, -1)
 
 

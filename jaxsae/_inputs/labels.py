@@ -54,23 +54,22 @@ def extend(labels: pd.Index, known: pd.Index, positions: np.ndarray) -> tuple[np
     return np.where(new, len(known) + np.cumsum(new) - 1, positions), known.append(labels[new])
 
 
-def locate(table: Table, columns: Columns, known: pd.Index | None) -> np.ndarray:
-    """The position among `known` of each row of a stream's batch; −1 for a missing label."""
+def locate(
+    table: Table, columns: Columns, known: pd.Index | None, values: np.ndarray | None = None
+) -> np.ndarray:
+    """The position among `known` of each row of a stream's batch; −1 for a missing label.
+
+    Given `values`, one a label and last one for none, it returns each row's value instead.
+    """
     assert known is not None
-    values = (
-        table.column(columns).to_numpy()
-        if isinstance(columns, str) and known.dtype.kind == "i"
-        else None
-    )
-    if (
-        values is not None
-        and values.dtype.kind == "i"
-        and 0 <= known.min() <= known.max() < len(values)
-    ):
-        lookup = np.full(known.max() + 2, -1, np.int32)  # Small whole numbers need no hashing.
-        lookup[known] = np.arange(len(known))
-        if values.min() >= 0 and (found := lookup.take(values, mode="clip")).min() >= 0:
-            return found
+    values = np.append(np.arange(len(known)), -1) if values is None else values
+    if isinstance(columns, str) and known.dtype.kind == "i":
+        rows = table.column(columns).to_numpy()
+        if rows.dtype.kind == "i" and 0 <= known.min() <= known.max() < len(rows):
+            lookup = np.full(known.max() + 2, -1, values.dtype)  # Small numbers need no hashing.
+            lookup[known] = values[:-1]
+            if rows.min() >= 0 and (found := lookup.take(rows, mode="clip")).min() >= 0:
+                return found
     codes, labels = table.labels(columns, missing=True)
     positions = known.get_indexer(labels if labels.nlevels > 1 else np.asarray(labels))
     if (positions < 0).any():
@@ -78,7 +77,7 @@ def locate(table: Table, columns: Columns, known: pd.Index | None) -> np.ndarray
             f"The {table.name} has changed since it was first read: it now has "
             f"{listing(labels[positions < 0])}."
         )
-    return np.append(positions, -1)[codes]
+    return values[np.append(positions, -1)][codes]
 
 
 def cross(levels: list[pd.Index]) -> pd.Index:

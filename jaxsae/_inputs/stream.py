@@ -24,6 +24,7 @@ from jaxsae._progress import progress
 T = TypeVar("T")
 
 ROWS = 1 << 19
+_COUNT = "__rows__"
 _LARGE = 2_000_000  # The command line reads smaller sources whole, which every estimator can use.
 
 
@@ -150,13 +151,15 @@ class Stream:
             read_dictionary=texts,
             page_checksum_verification=True,
             pre_buffer=False,
-            buffer_size=1 << 22,
+            buffer_size=1 << 16,
         )
 
     def _read(self, columns: list[str]) -> Iterator[Table]:
-        for path, keys, _ in self._files:
+        for path, keys, metadata in self._files:
             own, first = [self._names[name] for name in columns if self._names[name] not in keys], 0
             with _reading(path), self._open(path) as file:
+                if not file.metadata.equals(metadata):
+                    raise InputError(f"{show(path)} has changed since it was first read.")
                 if lacking := set(own) - set(file.schema_arrow.names):
                     raise InputError(f"{show(path)} has no column {listing(sorted(lacking))}.")
                 for batch in file.iter_batches(ROWS, columns=own, use_threads=False):
@@ -198,11 +201,10 @@ def plain(frame: pd.DataFrame) -> pd.DataFrame:
 
 def count_rows(stream: Stream, keys: list[str]) -> pd.Series:
     """The number of rows for each combination of some columns."""
-    total = None
+    parts = []
     for table in stream.tables(keys):
         codes, labels = table.labels(keys)
-        counts = plain(labels.to_frame(index=False)).assign(**{"__rows__": np.bincount(codes)})
-        counts = counts.set_index(keys)["__rows__"]
-        total = counts if total is None else total.add(counts, fill_value=0)
-    assert total is not None
-    return total
+        parts.append(plain(labels.to_frame(index=False)).assign(**{_COUNT: np.bincount(codes)}))
+        if sum(map(len, parts[1:])) > max(ROWS, len(parts[0])):
+            parts = [pd.concat(parts).groupby(keys, as_index=False).sum()]
+    return pd.concat(parts).groupby(keys)[_COUNT].sum()

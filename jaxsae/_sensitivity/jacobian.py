@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxsae._compiled import Compiled
 from jaxsae._errors import InputError, choose, listing, show
 from jaxsae._inputs.labels import match
 from jaxsae._padding import pad
@@ -28,8 +29,7 @@ _MEMORY = 1 << 26
 _MOST_DOMAINS = 16
 
 
-@partial(jax.jit, static_argnames=("places", "of", "rows"))
-def _linearize(
+def _pullback(
     task: Task, moves: list[Any], places: tuple[tuple[int, ...], ...], of: str, rows: int
 ) -> Any:
     """The pullback from the domains' values to changes in the column's rows."""
@@ -46,6 +46,9 @@ def _linearize(
         return known_part(out.estimate) if of == "estimate" else root(known_part(out.squared))
 
     return jax.vjp(values, jnp.zeros(rows))[1]
+
+
+_linearize = Compiled(_pullback, 2, 3, 4)
 
 
 @partial(jax.jit, static_argnames="length")

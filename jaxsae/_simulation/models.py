@@ -74,15 +74,8 @@ class NestedErrorModel(PopulationModel):
         number("sigma2_e", self.sigma2_e, closed="low")
         linear = self._linear(census)
         totals, size = pad(np.bincount(domain, linear)), pad(1.0 * np.bincount(domain))
-        arrays: Any = (
-            linear,
-            pad(domain),
-            totals,
-            size,
-            float(self.sigma2_u),
-            float(self.sigma2_e),
-        )
-        return NestedErrorGenerator(*arrays)
+        variances: Any = float(self.sigma2_u), float(self.sigma2_e)
+        return NestedErrorGenerator(pad(linear), pad(domain), totals, size, *variances)
 
 
 @dataclass(frozen=True)
@@ -93,8 +86,8 @@ class LogisticModel(PopulationModel):
 
     def _generator(self, census: Table, domain: np.ndarray) -> Generator:
         size = pad(1.0 * np.bincount(domain))
-        arrays: Any = (self._linear(census), domain.astype(np.int32), size, float(self.sigma2_u))
-        return LogisticGenerator(*arrays)
+        linear, sigma2_u = self._linear(census), np.float64(self.sigma2_u)
+        return LogisticGenerator(pad(linear), pad(domain, len(size)), size, sigma2_u)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import jax
 
 from jaxsae._compiled import Compiled
 from jaxsae._runtime import to_host
-from jaxsae._tasks.replicates import conclude, run_replicates
+from jaxsae._tasks.replicates import conclude, count_psus, run_replicates
 from jaxsae._tasks.task import Output, Task, take_units
 from jaxsae.core import Design, Estimates, Known, Sample
 from jaxsae.core._combine import joint
@@ -34,20 +34,23 @@ _grouped = Compiled(groups.grouped, 0)
 @pytree
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """A variance method, ready to run."""
+    """A variance method, ready to run. `count` is None for one replicate a PSU."""
 
     method: str = field(metadata=STATIC)
-    replicates: int = field(metadata=STATIC)
+    count: int | None = field(metadata=STATIC)
     design: Design
     scheme: Scheme
 
+    @property
+    def replicates(self) -> int:
+        return self.count or count_psus(self.design)
+
     def take(self, draw: Draw) -> Plan:
         """The same method for a drawn sample."""
-        design = draw.design
         if self.method == "bootstrap":
-            return Plan(self.method, self.replicates, design, Bootstrap(draw.key))
-        count = Brr.count(len(design.fraction)) if self.method == "brr" else len(design.stratum)
-        return Plan(self.method, count, design, self.scheme)
+            return replace(self, design=draw.design, scheme=Bootstrap(draw.key))
+        count = Brr.count(len(draw.design.fraction)) if self.method == "brr" else None
+        return replace(self, count=count, design=draw.design)
 
 
 class Rule(NamedTuple):

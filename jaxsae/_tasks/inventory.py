@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from jaxsae._compiled import Compiled
-from jaxsae._runtime import is_traced, to_host
-from jaxsae._tasks.replicates import conclude, run_replicates
+from jaxsae._runtime import to_host
+from jaxsae._tasks.replicates import conclude, count_psus, run_replicates
 from jaxsae._tasks.task import Output, Task
 from jaxsae.core import AreaEstimates, Status
 from jaxsae.core._inventory import resampling
@@ -88,10 +88,7 @@ class InventoryTask(Task):
         statistic = replace(AreaStatistic.of(phases, self.method), view=view)
         scheme = Bootstrap(self.key) if self.variance == "bootstrap" else Taylor()
         state, zeros = _begin(statistic, scheme, phases, self.n_areas, combination)
-        stratum, count = state.design.stratum, self.replicates
-        if self.variance != "bootstrap":
-            real = True if is_traced(stratum) else np.asarray(stratum) < len(state.design.fraction)
-            count = int(np.broadcast_to(real, stratum.shape).sum())
+        count = self.replicates if self.variance == "bootstrap" else count_psus(state.design)
         (tally,) = run_replicates(statistic, scheme, count, state, zeros)
         return to_host(conclude(scheme, tally))
 

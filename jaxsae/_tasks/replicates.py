@@ -16,6 +16,7 @@ from jaxsae._compiled import Compiled
 from jaxsae._devices import AXIS, current_mesh, memory_budget, summed_over
 from jaxsae._progress import progress
 from jaxsae._runtime import is_traced, to_host
+from jaxsae.core import Design
 from jaxsae.core._models import model as refits
 from jaxsae.core._models.common import Fitting
 from jaxsae.core._models.model import Fitted, Model, RefitTally
@@ -93,6 +94,13 @@ def from_host(
     return to_host(_accumulate(step, zeros, count, chunk * devices, unit))
 
 
+def count_psus(design: Design) -> int:
+    """The PSUs without the padding or, where a trace hides that, with it."""
+    if is_traced(design):
+        return len(design.stratum)
+    return int(np.count_nonzero(np.asarray(design.stratum) < len(design.fraction)))
+
+
 def run_replicates(
     statistic: Statistic, scheme: Scheme, count: int, state: Replication, zeros: tuple[Tally, ...]
 ) -> tuple[Tally, ...]:
@@ -109,7 +117,7 @@ def run_refits(model: Model, fitted: Fitted, fitting: Fitting, key: Any, count: 
         return refits.refit_all(model, fitted, fitting, key, count)
     zeros = np.zeros(fitted.leading.shape), np.zeros((), np.int32)
     totals: Any = RefitTally._make((zeros[0], zeros[0], zeros[1], zeros[1]))
-    chunk = refits.chunk_size(model, fitted, memory_budget())
+    chunk = min(refits.chunk_size(model, fitted, memory_budget()), 1 << (count - 1).bit_length())
     return from_host(_refits, model, chunk, count, (fitted.state, fitting, key), totals)
 
 

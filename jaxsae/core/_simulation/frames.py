@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxsae.core._data import Design
+from jaxsae.core._numerics.lengths import padded
 from jaxsae.core._simulation.sampling import PoissonSampler, Slots, StratifiedSampler
 
 _DENSE = 0.25  # Above this sampling fraction a stratum is shuffled, as repeats would be many.
@@ -35,12 +36,11 @@ def stratified_sampler(
     if psu_sizes is not None:
         largest = np.cumsum(np.sort(psu_sizes)[::-1])
         capacities = tuple(int(largest[count - 1]) for count in phases)
-        starts = np.append(0, np.cumsum(psu_sizes)).astype(np.int32)
+        starts = _lookup(np.append(0, np.cumsum(psu_sizes)))
     stratum: Any = np.repeat(np.arange(len(final), dtype=np.int32), final)
-    members: Any = order.astype(np.int32)
     weights, design = (available / final)[stratum], Design(stratum, final / available)  # type: ignore[arg-type]
     slots = _slots(wanted, available)
-    return StratifiedSampler(slots, members, starts, weights, design, phases, capacities)
+    return StratifiedSampler(slots, _lookup(order), starts, weights, design, phases, capacities)
 
 
 def fixed_sampler(rows: np.ndarray, population: int) -> StratifiedSampler:
@@ -64,6 +64,11 @@ def poisson_sampler(size: np.ndarray, n: float) -> PoissonSampler:
     points = int(ends[-1] + 8 * ends[-1] ** 0.5 + 20) if len(rare) else 0
     arrays: Any = (probability, rare.astype(np.int32), ends, common.astype(np.int32), points)
     return PoissonSampler(*arrays)
+
+
+def _lookup(values: np.ndarray) -> Any:
+    """A table that draws only index, padded so that similar populations share compiled code."""
+    return np.pad(values.astype(np.int32), (0, padded(len(values)) - len(values)))
 
 
 def _slots(wanted: np.ndarray, available: np.ndarray, *, fixed: bool = False) -> Slots:

@@ -103,7 +103,7 @@ class StratifiedSampler(Sampler):
 
     Attributes:
         members: The population's rows, PSU by PSU.
-        starts: Where each PSU begins among them, and last their count. None: PSUs are units.
+        starts: Where each PSU begins among them, and then their count. None: PSUs are units.
         weights: Of each PSU in the last phase, whose `design` has one PSU a slot.
         phases: The PSUs that end in each phase, the last phase first.
         capacities: The most units that so many PSUs can have.

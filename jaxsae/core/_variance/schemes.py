@@ -17,9 +17,9 @@ from jaxsae.core._variance.layout import Layout
 from jaxsae.core._variance.linearization import stratum_scales
 
 # A dense product wins while the table is at most this many times its pairs, and this large.
-_DENSE_RATIO = 40
+_DENSE_RATIO = 10
 _DENSE_ENTRIES = 1 << 23
-_PAIRS_AT_ONCE = 64
+_PAIRS_AT_ONCE = 1024  # On an accelerator. A CPU is fastest with one, which needs no temporary.
 
 
 class Table(NamedTuple):
@@ -150,9 +150,14 @@ class _Reweighting(Scheme):
             def scatter(sums: Array, psu: Array, group: Array, values: Array) -> Array:
                 return sums.at[group].add(values[:, :, None] * take(by_psu, psu)[:, None, :])
 
-            zeros = 0 * table.total[:, :, None] * by_psu[0]
-            blocks = (pairs.row, pairs.column, table.psus)
-            return jnp.moveaxis(fold_blocks(scatter, zeros, blocks, _PAIRS_AT_ONCE), 2, 0)
+            def add_up(pairs_at_once: int) -> Array:
+                zeros = 0 * table.total[:, :, None] * by_psu[0]
+                blocks = (pairs.row, pairs.column, table.psus)
+                return jnp.moveaxis(fold_blocks(scatter, zeros, blocks, pairs_at_once), 2, 0)
+
+            return lax.platform_dependent(
+                cpu=lambda: add_up(1), default=lambda: add_up(_PAIRS_AT_ONCE)
+            )
 
         return tuple(product(table) for table in tables)
 
