@@ -16,9 +16,11 @@ from benchmarks.pages import write_page
 from benchmarks.workloads import WORKLOADS, Peer, Workload
 
 _COMMAND = "command-line"
+_MOST_GROWTH = 12
 _HEADERS = {
     "ours": "| Workload | Job | Warm | Cold | Peak memory |",
-    "peers": "| Workload | Peer | Warm | Cold | Peak memory | Times ours, warm (goal) | Cold | Answers |",
+    "peers": "| Workload | Peer | Warm | Cold | Peak memory | Times ours, warm | Cold | Answers |",
+    "floors": "| Workload | Floor | Warm | Ours takes, warm |",
     "growth": "| Workload | Ten times the | Warm | Times the time | Peak memory |",
     "command": "| Command on the Iowa data | First run | Later runs | Times the import of JAX and pandas |",
 }
@@ -68,6 +70,13 @@ def _figures(run: Run) -> tuple[str, str, str]:
     return _seconds(run.warm), _seconds(run.cold), f"{run.peak / 1e9:.2f} GB"
 
 
+def _judged(ratio: float, goal: float | None, *, at_most: bool = False) -> str:
+    if goal is None:
+        return _times(ratio)
+    met = ratio <= goal if at_most else ratio >= goal
+    return f"{_times(ratio)} ({'goal' if met else '**missed**:'} {_times(goal)})"
+
+
 def _compare(tables: Tables, workload: Workload, peer: Peer, ours: Run, theirs: Run | None) -> None:
     if theirs is None:
         tables.add("peers", workload.name, f"{peer.package}: not installed", *[""] * 6)
@@ -76,14 +85,17 @@ def _compare(tables: Tables, workload: Workload, peer: Peer, ours: Run, theirs: 
     if peer.fewer:
         remarks.append(f"scaled from {peer.fewer[1]:,} {peer.fewer[0]}")
     name = f"{peer.package} {theirs.version} ({', '.join(filter(None, remarks))})"
-    warm = _times(theirs.warm / ours.warm) + (f" ({_times(peer.goal)})" if peer.goal else "")
+    if not peer.tolerances:
+        times = _judged(ours.warm / theirs.warm, peer.goal, at_most=True)
+        tables.add("floors", workload.name, name, _seconds(theirs.warm), times)
+        return
+    warm = _judged(theirs.warm / ours.warm, peer.goal)
+    cold = _judged(theirs.cold / ours.cold, peer.cold_goal)
     found = disagreements(ours, theirs, peer)
     tables.agreed &= not found
-    cold, verdict = (
-        _times(theirs.cold / ours.cold),
-        "; ".join(found) or ("agree" if peer.tolerances else "–"),
+    tables.add(
+        "peers", workload.name, name, *_figures(theirs), warm, cold, "; ".join(found) or "agree"
     )
-    tables.add("peers", workload.name, name, *_figures(theirs), warm, cold, verdict)
 
 
 def _measure(tables: Tables, workload: Workload, *, peers: bool, growth: bool) -> None:
@@ -99,7 +111,8 @@ def _measure(tables: Tables, workload: Workload, *, peers: bool, growth: bool) -
         with inputs(workload, sizes) as folder:
             grown = run_ours(workload, folder, sizes, 4 if ours.warm < 1 else 2)
         warm, _, peak = _figures(grown)
-        tables.add("growth", workload.name, name, warm, _times(grown.warm / ours.warm), peak)
+        times = _judged(grown.warm / ours.warm, _MOST_GROWTH, at_most=True)
+        tables.add("growth", workload.name, name, warm, times, peak)
 
 
 def _command_line(tables: Tables) -> None:

@@ -10,8 +10,9 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from benchmarks.workloads import Peer, Workload
 
 _ROOT = Path(__file__).parent.parent
 _TIME_LIMIT = 1800
+_PROCESSES = 3
+_SHORT_PROCESS = 20  # Seconds. A longer one is not repeated.
 _PEER_CALLS = {"Python": 4, "R": 2}
 
 
@@ -47,7 +50,7 @@ def inputs(workload: Workload, sizes: dict[str, int], *, for_r: bool = False) ->
 
 
 def run_ours(workload: Workload, folder: Path, sizes: dict[str, int], calls: int) -> Run:
-    run = _run("Python", workload.function, "jaxsae", folder, calls, sizes)
+    run = _median_run("Python", workload.function, "jaxsae", folder, calls, sizes)
     if run is None:
         raise SystemExit("Install jaxsae first: pip install -e .")
     return run
@@ -60,7 +63,18 @@ def run_peer(workload: Workload, peer: Peer, folder: Path) -> Run | None:
         name, value = peer.fewer
         sizes[name], scale = value, sizes[name] / value
     calls = _PEER_CALLS[peer.language]
-    return _run(peer.language, peer.function, peer.package, folder, calls, sizes, scale)
+    return _median_run(peer.language, peer.function, peer.package, folder, calls, sizes, scale)
+
+
+def _median_run(*arguments: Any) -> Run | None:
+    """The medians over a few processes, which steadies short times, and the highest peak."""
+    began = time.perf_counter()
+    first = _run(*arguments)
+    if first is None or time.perf_counter() - began > _SHORT_PROCESS:
+        return first
+    runs = [first, *(_run(*arguments) for _ in range(_PROCESSES - 1))]
+    cold, warm = np.median([(run.cold, run.warm) for run in runs], axis=0)
+    return replace(first, cold=cold, warm=warm, peak=max(run.peak for run in runs))
 
 
 def _run(

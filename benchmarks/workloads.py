@@ -12,9 +12,11 @@ class Peer:
     Attributes:
         function: In `peers.py`, or in `peers.R` if `language` is "R".
         goal: How many times faster than the peer a warm call should be.
+        cold_goal: The same for the first call.
         fewer: A size that the peer runs at a lower value. Its time is scaled up linearly.
         tolerances: How far each part of its answer may lie from ours, relative to ours. Standard
-            errors from random replicates are compared by their median ratio.
+            errors from random replicates are compared by their median ratio. With none, it is no
+            estimator but a floor, and `goal` is the most times its time that ours should take.
     """
 
     package: str
@@ -24,6 +26,7 @@ class Peer:
     goal: float | None = None
     fewer: tuple[str, int] | None = None
     remark: str = ""
+    cold_goal: float = 1
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class Workload:
 _SURVEY = {"units": 100_000, "domains": 1000, "psus": 2000, "strata": 100}
 _EXACT = {"estimate": 1e-8, "se": 1e-8}
 _NUMPY = Peer("numpy", "numpy_pass", "Python", {}, remark="one sum of every column")
-_SCAN = Peer("pyarrow", "pyarrow_scan", "Python", {}, goal=1 / 3, remark="a scan of the columns")
+_SCAN = Peer("pyarrow", "pyarrow_scan", "Python", {}, goal=3, remark="a scan of the columns")
 _CELLS = {"cells": 100_000_000, "areas": 10_000}
 _FIT = {"variances": 2e-3}
 
@@ -91,7 +94,14 @@ WORKLOADS = (
         {"units": 1_000_000, "domains": 10_000},
         (
             Peer("lme4", "lme4_fit", "R", _FIT, goal=80, remark="fit only"),
-            Peer("svy-sae", "svy_sae_eblup", "Python", _FIT | {"estimate": 1e-4}, goal=10),
+            Peer(
+                "svy-sae",
+                "svy_sae_eblup",
+                "Python",
+                _FIT | {"estimate": 1e-4},
+                goal=10,
+                cold_goal=4,
+            ),
             Peer("mixedlm", "mixedlm_fit", "Python", _FIT, remark="fit only"),
             Peer("gpboost", "gpboost_fit", "Python", _FIT, remark="fit only, ML"),
             _NUMPY,
@@ -113,7 +123,7 @@ WORKLOADS = (
                 2000,
                 ("replicates", 50),
             ),
-            Peer("svy-sae", "svy_sae_eblup", "Python", _FIT | {"se": 0.05}, goal=40),
+            Peer("svy-sae", "svy_sae_eblup", "Python", _FIT | {"se": 0.05}, goal=40, cold_goal=4),
         ),
         ("units", "domains", "replicates"),
     ),

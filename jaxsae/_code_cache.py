@@ -22,6 +22,7 @@ from typing import Any
 import jax
 
 from jaxsae._errors import warn
+from jaxsae._runtime import to_host
 
 _MOST_BYTES = 500_000_000
 _FOLDER: ContextVar[Path | None] = ContextVar("folder", default=None)
@@ -83,7 +84,9 @@ def load(folder: Path, key: str, arrays: list[Any], build: Callable[[], Any]) ->
         if hashlib.sha256(content[32:]).digest() == content[:32]:
             code, outputs = pickle.loads(content[32:])
             inputs = jax.tree.structure((tuple(arrays), {}))
-            return serialize_executable.deserialize_and_load(code, inputs, outputs)
+            loaded = serialize_executable.deserialize_and_load(code, inputs, outputs)
+            # In JAX 0.12 the types of its outputs equal no others, so no trace could take them.
+            return lambda *arrays: to_host(loaded(*arrays))
     program = build()
     with contextlib.suppress(Exception):  # So is a full disk.
         code, _, outputs = serialize_executable.serialize(program)

@@ -249,3 +249,18 @@ def test_a_repeated_run_reuses_compiled_code(tmp_path):
     assert stat.S_IMODE(folder.stat().st_mode) == 0o700
     min(folder.iterdir(), key=lambda path: path.stat().st_size).write_bytes(b"damaged")
     assert program("demo", **settings).stdout == first.stdout
+
+
+def test_kept_code_feeds_a_program_that_is_new(tmp_path):
+    """The two estimators share the program that reduces the sample, but not the next."""
+    segments, counties = jaxsae.datasets.iowa_crops()
+    segments.to_csv(tmp_path / "segments.csv", index=False)
+    counties.to_csv(tmp_path / "counties.csv", index=False)
+    files = f"--sample {tmp_path}/segments.csv --means {tmp_path}/counties.csv --domain county"
+    settings = {"JAXSAE_CACHE_DIR": str(tmp_path / "cache"), "JAXSAE_NO_CACHE": ""}
+    for name in ("unit-eblup", "synth-a"):
+        done = program(name, "corn~corn_pixels", *files.split(), **settings)
+        assert done.returncode == 0, done.stderr
+    population = jaxsae.Population.from_means(counties, domain="county")
+    expected = jaxsae.synth_a("corn ~ corn_pixels", jaxsae.Survey(segments), population)
+    close(pd.read_csv(io.StringIO(done.stdout), nrows=12)["se"], expected.to_frame()["se"])

@@ -24,6 +24,7 @@ from jaxsae._results.result import Result
 from jaxsae._tasks.fay_herriot import FayHerriotTask
 from jaxsae.core import Prediction
 from jaxsae.core._models.fay_herriot import DirectEstimates
+from jaxsae.core._numerics.lengths import padded
 
 
 def _as_table(frame: Any, name: str, domain: str | None) -> tuple[Table, str]:
@@ -145,7 +146,7 @@ class FayHerriotJob(ModelJob):
     def task(self) -> FayHerriotTask:
         source = rows = None
         if self.source is not None:
-            source, length = self.source.task, len(pad(np.zeros(len(self.source.domains))))
+            source, length = self.source.task, padded(len(self.source.domains))
             rows = pad(np.where(self.rows < 0, length, self.rows), length)
         settings = mse_settings(self.options) | self.choices
         return FayHerriotTask(

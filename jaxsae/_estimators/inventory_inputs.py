@@ -30,7 +30,6 @@ class Setup:
         areas: The labels of the result's rows.
         position: The row of each of the inventory's areas, and last that of plots with none.
         known: The true means of the leading model's covariates, if they are known.
-        phases: The phases before the field that the estimator uses, and that have plots.
         direct: Whether the estimator uses the field plots alone.
     """
 
@@ -44,7 +43,6 @@ class Setup:
     position: np.ndarray
     known: np.ndarray | None
     size: np.ndarray | None
-    phases: tuple[int, ...]
     notes: tuple[str, ...]
     direct: bool
 
@@ -59,6 +57,11 @@ class Setup:
         if self.direct:
             return (FIELD,)
         return (0, 1, FIELD)[(self.reduced is None) + (self.known is not None) :]
+
+    @property
+    def phases(self) -> tuple[int, ...]:
+        """Those before the field in which any plot ends, the latest first."""
+        return tuple(phase for phase in self.design[-2::-1] if self.inventory._counts[phase])
 
 
 def set_up(
@@ -84,48 +87,28 @@ def set_up(
         remedy = "A plot that was not measured belongs in phase 1."
         field.refuse(field.column(name).isna().to_numpy(), name, "is missing", remedy)
     full = Encoder(terms, field)
-    lesser = None if estimator == "direct" else _reduced_terms(reduced_text, formula, field)
-    known_terms = (
-        () if population is None or estimator == "direct" else _known_terms(population, full)
-    )
-    phases: tuple[int, ...]
-    if len(known_terms) == len(terms) > 1:
+    direct = estimator == "direct"
+    lesser = None if direct else _reduced_terms(reduced_text, formula, field)
+    known_terms = () if population is None or direct else _known_terms(population, full)
+    has_means = len(known_terms) > 1
+    if has_means and len(known_terms) == len(terms):
         if lesser is not None:
             notes.append("The means of all covariates are known, so the reduced model is not used.")
-        lesser, phases = None, ()
-    elif len(known_terms) > 1:
-        lesser, phases = lesser or known_terms, (1,)
+        lesser = None
+    elif has_means:
+        lesser = lesser or known_terms
         if lacking := [term_name(term) for term in lesser if term not in known_terms]:
             raise InputError(f"The population lacks the means of {listing(lacking)} of reduced=.")
-    else:
-        phases = () if estimator == "direct" else (1,) if lesser is None else (1, 0)
-    present = inventory._counts > 0
-    if present[0] and phases == (1,) and len(known_terms) < 2:
+    elif inventory._counts[0] and lesser is None and not direct:
         notes.append("The plots of phase 0 are not used. For three phases, give reduced=.")
     reduced = None if lesser is None else Encoder(lesser, field)
     areas, position = _areas(inventory, population)
-    known = size = None
-    if population is not None:
-        size = _sizes(population, inventory)
-        if len(known_terms) > 1:
-            known = _known_means(population, reduced or full, inventory)
-            notes.append(f"Known means: {listing((reduced or full).names[1:], 20)}.")
-    phases = tuple(phase for phase in phases if present[phase])
-    return Setup(
-        inventory,
-        population,
-        formula,
-        field,
-        full,
-        reduced,
-        areas,
-        position,
-        known,
-        size,
-        phases,
-        tuple(notes),
-        estimator == "direct",
-    )
+    known, size = None, None if population is None else _sizes(population, inventory)
+    if population is not None and has_means:
+        known = _known_means(population, reduced or full, inventory)
+        notes.append(f"Known means: {listing((reduced or full).names[1:], 20)}.")
+    models = formula, field, full, reduced
+    return Setup(inventory, population, *models, areas, position, known, size, tuple(notes), direct)
 
 
 def _reduced_terms(text: str | None, formula: Formula, field: Table) -> tuple[Term, ...] | None:

@@ -28,7 +28,7 @@ from jaxsae._tasks.model import ModelTask
 from jaxsae.core import Prediction, Status
 from jaxsae.core._data import Target
 from jaxsae.core._diagnostics import binary_residuals, linear_predictor, residuals
-from jaxsae.core._models.logistic_mixed import BinaryUnits
+from jaxsae.core._models.laplace import BinaryUnits
 from jaxsae.core._models.model import Model
 from jaxsae.core._models.synth_b import UnitsByDomain
 from jaxsae.core._models.unit_level import UnitData, Units

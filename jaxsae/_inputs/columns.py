@@ -41,6 +41,13 @@ def factorize(values: Any) -> tuple[np.ndarray, Any]:
     return pd.factorize(values, sort=True)
 
 
+def one_per_group(values: np.ndarray, groups: np.ndarray, count: int) -> tuple[np.ndarray, Any]:
+    """A value of each group, and the groups that also have another."""
+    each = np.zeros(count, values.dtype)
+    each[groups] = values
+    return each, np.unique(groups[each[groups] != values])
+
+
 @dataclass(frozen=True)
 class Table:
     """A user's frame, and what messages call it."""
@@ -181,9 +188,7 @@ class Table:
         self, values: np.ndarray, groups: np.ndarray, labels: Any, noun: str, column: str
     ) -> np.ndarray:
         """The one value that `column` has in each group."""
-        each = np.zeros(len(labels), values.dtype)
-        each[groups] = values
-        mixed = np.unique(groups[each[groups] != values])
+        each, mixed = one_per_group(values, groups, len(labels))
         if len(mixed):
             raise InputError(
                 f"{show(column)} has more than one value in {noun} {listing(labels[mixed])} "

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxsae._errors import InputError, choose, show
 from jaxsae._inputs.arguments import number
-from jaxsae._inputs.columns import Table
+from jaxsae._inputs.columns import Table, one_per_group
 from jaxsae._inputs.frozen import Frozen
 from jaxsae._inputs.labels import match
 from jaxsae._inputs.phases import FIELD, mixed_phases
@@ -133,9 +133,7 @@ def read_shares(table: Table, column: str) -> np.ndarray:
 
 def _clusters(table: Table, column: str, phase: np.ndarray) -> np.ndarray:
     codes, labels = table.labels(column)
-    each = np.zeros(len(labels), phase.dtype)
-    each[codes] = phase
-    mixed = np.unique(codes[each[codes] != phase])
+    mixed = one_per_group(phase, codes, len(labels))[1]
     if len(mixed):
         raise mixed_phases(labels[mixed])
     return codes.astype(np.int32)

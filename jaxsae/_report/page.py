@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
@@ -55,43 +54,13 @@ def report_result(
     check_destination(
         path, [*content.inputs, *[geojson] * isinstance(geojson, str | Path)], SUFFIXES
     )
-    table = content.table[["estimate", "se", "cv", "ci_lower", "ci_upper", "n"]]
-    grade = np.where(table["cv"] > 0, np.digitize(table["cv"], thresholds, right=True), 3)
-    table = table.assign(
-        cv=(100 * table["cv"]).round(1),
-        reliability=np.array(FLAGS)[grade],
-        status=content.table["status"],
-    )
-    counts = np.bincount(grade, minlength=4)
-    legend = (
-        f"{counts[0]:,} reliable (CV up to {100 * low:g}%), {counts[1]:,} to use with caution (up to "
-        f"{100 * high:g}%), {counts[2]:,} unreliable, and {counts[3]:,} with no CV to judge by."
-    )
-    if any("leaves out" in note for note in content.notes):
-        legend += " These CVs leave out bias, so the flags can be far too kind."
     plots = {"Estimates with their intervals": partial(charts.estimates, result)}
     if geojson is not None:
         plots["Map of the estimates"] = partial(choropleth, result, geojson, key=key)
-    checks = "<p>There are none for this result.</p>"
-    with contextlib.suppress(InputError):
-        found = diagnose(result)
-        plots["CV against sample size"] = partial(charts.cv_by_sample_size, result)
-        checks = html_table(found.normality.rename_axis("normality of")) * bool(
-            len(found.normality)
-        )
-        if not result.estimator.startswith("direct"):
-            plots["Direct against model estimates"] = partial(charts.against_direct, result)
-            checks = (
-                paragraphs(
-                    [*found._lines(), "A small p-value speaks against the estimates or the model."]
-                )
-                + checks
-            )
-        if len(found.normality):
-            plots["Normal Q-Q plot"] = partial(charts.qq, result)
+    checks, more_plots = _checks(result)
     sections = {
-        "Estimates": paragraphs([legend]) + html_table(table.rename(columns={"cv": "CV %"})),
-        "Plots": images(plots),
+        "Estimates": _graded(content, thresholds),
+        "Plots": images(plots | more_plots),
         "Model": "" if content.model is None or content.model.empty else html_table(content.model),
         "Diagnostics": checks,
     }
@@ -107,3 +76,40 @@ def report_result(
         content._replace(notes=list(dict.fromkeys([*notes, *content.notes]))),
         sections,
     )
+
+
+def _graded(content: Document, thresholds: tuple[float, float]) -> str:
+    """The estimates, each flagged by its CV."""
+    low, high = thresholds
+    table = content.table[["estimate", "se", "cv", "ci_lower", "ci_upper", "n"]]
+    grade = np.where(table["cv"] > 0, np.digitize(table["cv"], thresholds, right=True), 3)
+    table = table.assign(
+        cv=(100 * table["cv"]).round(1),
+        reliability=np.array(FLAGS)[grade],
+        status=content.table["status"],
+    )
+    counts = np.bincount(grade, minlength=4)
+    legend = (
+        f"{counts[0]:,} reliable (CV up to {100 * low:g}%), {counts[1]:,} to use with caution (up to "
+        f"{100 * high:g}%), {counts[2]:,} unreliable, and {counts[3]:,} with no CV to judge by."
+    )
+    if any("leaves out" in note for note in content.notes):
+        legend += " These CVs leave out bias, so the flags can be far too kind."
+    return paragraphs([legend]) + html_table(table.rename(columns={"cv": "CV %"}))
+
+
+def _checks(result: Result) -> tuple[str, dict[str, Any]]:
+    """The diagnostics, and the plots that go with them."""
+    try:
+        found = diagnose(result)
+    except InputError:
+        return "<p>There are none for this result.</p>", {}
+    checks, plots = "", {"CV against sample size": partial(charts.cv_by_sample_size, result)}
+    if not result.estimator.startswith("direct"):
+        plots["Direct against model estimates"] = partial(charts.against_direct, result)
+        advice = "A small p-value speaks against the estimates or the model."
+        checks += paragraphs([*found._lines(), advice])
+    if len(found.normality):
+        plots["Normal Q-Q plot"] = partial(charts.qq, result)
+        checks += html_table(found.normality.rename_axis("normality of"))
+    return checks, plots

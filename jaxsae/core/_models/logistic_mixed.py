@@ -1,13 +1,9 @@
-"""The logistic model with a random intercept for each domain, by Laplace's approximation.
-
-With η = x′β + σ b and b standard normal, the objective is minus the log likelihood at each
-domain's most likely b, plus ½ Σ_d (b_d² + log(1 + σ² Σ_{i∈d} p_i (1 − p_i))).
-"""
+"""Domain proportions under the logistic model with a random intercept for each domain."""
 
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -16,127 +12,27 @@ from jax.typing import ArrayLike
 
 from jaxsae.core._data import Cells
 from jaxsae.core._models.common import Fitting, ModelFit, Prediction, SharedError
+from jaxsae.core._models.laplace import (
+    BinaryUnits,
+    MixedState,
+    first_guess,
+    modes,
+    objective,
+    polish,
+    search,
+)
 from jaxsae.core._models.model import Fitted, Model, Mse, Refit, predict
 from jaxsae.core._numerics.arrays import divide, floating, quadratic, root, sum_by
 from jaxsae.core._numerics.basis import covariate_basis
-from jaxsae.core._numerics.linalg import cholesky, invert
 from jaxsae.core._numerics.logistic import (
-    Logistic,
-    fit_logistic,
     information,
-    loss,
     residual,
-    solve_blocks,
 )
-from jaxsae.core._numerics.solver import TOLERANCE, Stopping, lbfgs, run_optax, solve_diagonal
+from jaxsae.core._numerics.solver import TOLERANCE, Stopping
 from jaxsae.core._status import Status, flag
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
-
-_MODE_STEPS = 100
-_LBFGS_STEPS = 500
-_FIRST_SIGMA = 0.5
-
-
-class BinaryUnits(NamedTuple):
-    """The sample, with `used` 0 or 1; the population's cells; and its sizes, (D,)."""
-
-    y: Array
-    x: Array
-    domain: Array
-    used: Array
-    cells: Cells
-    size: Array
-
-    def by_domain(self, values: Array) -> Array:
-        return sum_by((self.used * values.T).T, self.domain, len(self.size))
-
-    def population_mean(self, values: Array) -> Array:
-        total = sum_by((self.cells.size * values.T).T, self.cells.domain, len(self.size))
-        return divide(total.T, self.size).T
-
-    def probabilities(self, beta: Array, effect: Array) -> Array:
-        """Of the population's cells."""
-        return jax.nn.sigmoid(self.cells.x @ beta + effect[self.cells.domain])
-
-
-class MixedState(NamedTuple):
-    """The data in the working basis, the parameters (β, σ), and a preconditioner for them."""
-
-    data: BinaryUnits
-    parameters: Array
-    preconditioner: Array
-
-
-def _modes(parameters: Array, data: BinaryUnits) -> Array:
-    """Each domain's most likely b."""
-
-    def slope(b: Array, parameters: Array, data: BinaryUnits) -> Array:
-        eta = data.x @ parameters[:-1] + parameters[-1] * b[data.domain]
-        return b - parameters[-1] * data.by_domain(residual(data.y, eta))
-
-    fixed = lax.stop_gradient((parameters, data))
-
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        b, _, count = state
-        value, curvature = jax.jvp(lambda b: slope(b, *fixed), (b,), (jnp.ones_like(b),))
-        move = value / curvature
-        # Damping by log(1 + m) / m, m being the step in η, makes every step go downhill.
-        reach = jnp.abs(fixed[0][-1] * move)
-        damping = jnp.where(reach > 0.5, divide(jnp.log1p(reach), reach), 1)
-        return b - damping * move, jnp.abs(move).max(), count + 1
-
-    zero = 0 * slope(jnp.zeros_like(fixed[1].size), *fixed)
-    tol = float(jnp.finfo(zero.dtype).eps) ** 0.5
-    first = (zero, zero[0] + 1, jnp.int32(0))
-    found = lax.while_loop(lambda s: (s[1] > tol) & (s[2] < _MODE_STEPS), step, first)[0]
-    return lax.custom_root(
-        lambda b: slope(b, parameters, data), found, lambda _, b: b, solve_diagonal
-    )
-
-
-def _objective(parameters: Array, data: BinaryUnits) -> Array:
-    b, sigma = _modes(parameters, data), parameters[-1]
-    eta = data.x @ parameters[:-1] + sigma * b[data.domain]
-    penalty = b**2 + jnp.log1p(sigma**2 * data.by_domain(information(eta)))
-    return data.used @ loss(data.y, eta) + penalty.sum() / 2
-
-
-def _search(state: MixedState, fitting: Fitting) -> tuple[Array, Array, Array]:
-    """Minimise in coordinates of about one standard error, in which gradients are comparable."""
-    data, start, preconditioner = lax.stop_gradient(state)
-    # Zero is a stationary point in σ whatever the data say, so the search starts off it.
-    start = start.at[-1].set(jnp.maximum(jnp.abs(start[-1]), preconditioner[-1, -1] / 2))
-    stopping = fitting.stopping
-    if fitting.optimizer is None and stopping.max_iter is None:
-        stopping = stopping._replace(max_iter=_LBFGS_STEPS)
-    tol = jnp.sqrt(stopping.tolerance(start)) / 3
-    found, steps, converged = run_optax(
-        lambda z: _objective(start + preconditioner @ z, data),
-        lambda _, gradient: jnp.abs(gradient).max() <= tol,
-        0 * start * data.y[0],
-        stopping,
-        fitting.optimizer or lbfgs(scaled=False),
-    )
-    return start + preconditioner @ found, steps, converged
-
-
-def _polish(found: Array, data: BinaryUnits) -> tuple[Array, Array]:
-    """The minimum to full precision and differentiable in the data, and the inverse curvature."""
-    gradient, fixed = jax.grad(_objective), lax.stop_gradient(data)
-
-    def newton(_: int, point: Array) -> Array:
-        slope, linear = jax.linearize(lambda p: gradient(p, fixed), point)
-        return point - solve_blocks(lambda row: linear(row[0])[None], slope[None])[0]
-
-    found = lax.fori_loop(0, 2, newton, found)
-    sigma = jnp.abs(found[-1])
-    found = found.at[-1].set(jnp.where(sigma < float(jnp.finfo(sigma.dtype).eps) ** 0.4, 0, sigma))
-    point = lax.custom_root(
-        lambda row: gradient(row[0], data)[None], found[None], lambda _, row: row, solve_blocks
-    )[0]
-    return point, invert(jax.jacfwd(gradient)(point, data)).matrix
 
 
 class LogisticMixed(Model):
@@ -146,9 +42,9 @@ class LogisticMixed(Model):
         basis = covariate_basis(data.x, data.used > 0)
         cells = data.cells._replace(x=basis.covariates(data.cells.x))
         data = data._replace(x=basis.covariates(data.x), cells=cells)
-        state, status = _first_guess(lax.stop_gradient(data), fitting)
-        found, steps, converged = _search(state, fitting)
-        parameters, covariance = _polish(found, data)
+        state, status = first_guess(lax.stop_gradient(data), fitting)
+        found, steps, converged = search(state, fitting)
+        parameters, covariance = polish(found, data)
         parameters = jnp.where(converged, parameters, found)
         beta, sigma, covariance = parameters[:-1], parameters[-1], covariance[:-1, :-1]
         status |= flag(~converged, Status.NOT_CONVERGED) | flag(sigma == 0, Status.AT_BOUNDARY)
@@ -157,7 +53,7 @@ class LogisticMixed(Model):
             basis.covariance(covariance),
             sigma**2,
             None,
-            -_objective(parameters, data),
+            -objective(parameters, data),
             steps,
             status,
         )
@@ -176,8 +72,8 @@ class LogisticMixed(Model):
         truth = data.population_mean(cells)
         truth += divide(data.by_domain(y - p) + root(rest) * noise, data.size)
         data = data._replace(y=y)
-        found, _, converged = _search(state._replace(data=data), fitting)
-        estimate = data.probabilities(found[:-1], found[-1] * _modes(found, data))
+        found, _, converged = search(state._replace(data=data), fitting)
+        estimate = data.probabilities(found[:-1], found[-1] * modes(found, data))
         error = data.population_mean(estimate) - truth
         return Refit(error, 0 * error, flag(~converged, Status.NOT_CONVERGED), jnp.bool_(True))
 
@@ -186,30 +82,10 @@ class LogisticMixed(Model):
         return 8 * len(data.y) + 3 * len(data.cells.size)
 
 
-def _first_guess(data: BinaryUnits, fitting: Fitting) -> tuple[MixedState, Array]:
-    """Start from the plain logistic regression, which also shows any separation."""
-    plain = Logistic(data.x, data.y, None)
-    beta, status = fit_logistic(plain, data.used, jnp.zeros_like(data.x[:1]))
-    weights = data.used * information(plain.linear(beta))
-    sigma = _FIRST_SIGMA if fitting.start is None else jnp.sqrt(fitting.start)
-    total, means = data.by_domain(weights), data.by_domain(weights[:, None] * data.x)
-    shrink = _FIRST_SIGMA**2 / (1 + _FIRST_SIGMA**2 * total)
-    inverse = invert((data.x.T * weights) @ data.x - (means.T * shrink) @ means).matrix
-    factor = jnp.pad(cholesky(inverse, 0 * beta[0]), (0, 1))
-    spread = jnp.minimum(_FIRST_SIGMA * lax.rsqrt(2 * jnp.sum((shrink * total) ** 2)), 0.5)
-    n, ones = data.by_domain(data.used), data.by_domain(data.y)
-    unidentified = (jnp.sum(n > 0) < 2) | ~jnp.any((ones > 0) & (ones < n))
-    invalid = (n.sum() != data.used.sum()) | jnp.any(data.used * data.y * (1 - data.y) < -1e-3)
-    status = (
-        status[0] | flag(unidentified, Status.NOT_IDENTIFIED) | flag(invalid, Status.INVALID_INPUT)
-    )
-    return MixedState(data, jnp.append(beta[0], sigma), factor.at[-1, -1].set(spread)), status
-
-
 def _predict(data: BinaryUnits, parameters: Array, covariance: Array, fit: ModelFit) -> Prediction:
     """Plug-in means, with a first-order MSE that leaves out the uncertainty of σ."""
     beta, sigma2 = parameters[:-1], parameters[-1] ** 2
-    effect = parameters[-1] * _modes(parameters, data)
+    effect = parameters[-1] * modes(parameters, data)
     eta = data.x @ beta + effect[data.domain]
     weights = information(eta)
     total, p = data.by_domain(weights), data.probabilities(beta, effect)
@@ -233,16 +109,6 @@ def _predict(data: BinaryUnits, parameters: Array, covariance: Array, fit: Model
         SharedError(loadings, covariance),
         jnp.int32(0),
     )
-
-
-def binary_units(
-    y: Any, x: Any, domain: Any, cells: Cells, n_domains: int, mask: Any
-) -> BinaryUnits:
-    """The model's input from its parts."""
-    y = floating(y)
-    used = jnp.ones_like(y) if mask is None else mask.astype(y.dtype)
-    size = sum_by(floating(cells.size), cells.domain, n_domains)
-    return BinaryUnits(y, floating(x), domain, used, cells, size)
 
 
 @partial(jax.jit, static_argnames=("n_domains", "mse", "replicates", "optimizer"))
@@ -277,6 +143,8 @@ def logistic_mixed(
         start: A first value of σ²_u.
         optimizer: An optax optimizer to use instead of L-BFGS.
     """
-    data = binary_units(y, X, domain, cells, n_domains, mask)
+    y, size = floating(y), sum_by(floating(cells.size), cells.domain, n_domains)
+    used = jnp.ones_like(y) if mask is None else mask.astype(y.dtype)
+    data = BinaryUnits(y, floating(X), domain, used, cells, size)
     fitting = Fitting("laplace", Stopping(max_iter, tol), start, optimizer)
     return predict(LogisticMixed(), data, fitting, mse, key, replicates)
