@@ -8,10 +8,20 @@ import platform
 import re
 import subprocess
 import sys
+from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
-from benchmarks.measure import Run, disagreements, inputs, run_ours, run_peer, time_commands
+from benchmarks.measure import (
+    Run,
+    disagreements,
+    in_rounds,
+    inputs,
+    run_ours,
+    run_peer,
+    time_commands,
+)
 from benchmarks.pages import write_page
 from benchmarks.workloads import WORKLOADS, Peer, Workload
 
@@ -99,19 +109,25 @@ def _compare(tables: Tables, workload: Workload, peer: Peer, ours: Run, theirs: 
 
 
 def _measure(tables: Tables, workload: Workload, *, peers: bool, growth: bool) -> None:
-    for_r = peers and any(peer.language == "R" for peer in workload.peers)
-    with inputs(workload, workload.sizes, for_r=for_r) as folder:
-        ours = run_ours(workload, folder, workload.sizes, workload.calls)
-        sizes = ", ".join(f"{value:,} {name}" for name, value in workload.sizes.items())
-        tables.add("ours", workload.name, f"{workload.description}: {sizes}", *_figures(ours))
-        for peer in workload.peers if peers else ():
-            _compare(tables, workload, peer, ours, run_peer(workload, peer, folder))
-    for name in workload.grow if growth else ():
-        sizes = workload.sizes | {name: 10 * workload.sizes[name]}
-        with inputs(workload, sizes) as folder:
-            grown = run_ours(workload, folder, sizes, 4 if ours.warm < 1 else 2)
-        warm, _, peak = _figures(grown)
-        times = _judged(grown.warm / ours.warm, _MOST_GROWTH, at_most=True)
+    others, grown = workload.peers if peers else (), workload.grow if growth else ()
+    with ExitStack() as stack:
+        for_r = any(peer.language == "R" for peer in others)
+        folder = stack.enter_context(inputs(workload, workload.sizes, for_r=for_r))
+        contenders = [(partial(run_ours, workload, folder, workload.sizes, workload.calls), True)]
+        contenders += [(partial(run_peer, workload, p, folder), p.language != "R") for p in others]
+        for name in grown:
+            sizes = workload.sizes | {name: 10 * workload.sizes[name]}
+            larger = stack.enter_context(inputs(workload, sizes))
+            calls = max(workload.calls // 2, 2)
+            contenders.append((partial(run_ours, workload, larger, sizes, calls), True))
+        ours, *runs = in_rounds(contenders)
+    sizes = ", ".join(f"{value:,} {name}" for name, value in workload.sizes.items())
+    tables.add("ours", workload.name, f"{workload.description}: {sizes}", *_figures(ours))
+    for peer, theirs in zip(others, runs, strict=False):
+        _compare(tables, workload, peer, ours, theirs)
+    for name, run in zip(grown, runs[len(others) :], strict=True):
+        warm, _, peak = _figures(run)
+        times = _judged(run.warm / ours.warm, _MOST_GROWTH, at_most=True)
         tables.add("growth", workload.name, name, warm, times, peak)
 
 

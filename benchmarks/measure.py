@@ -8,11 +8,10 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -22,8 +21,7 @@ from benchmarks.workloads import Peer, Workload
 
 _ROOT = Path(__file__).parent.parent
 _TIME_LIMIT = 1800
-_PROCESSES = 3
-_SHORT_PROCESS = 20  # Seconds. A longer one is not repeated.
+_ROUNDS = 3
 _PEER_CALLS = {"Python": 4, "R": 2}
 
 
@@ -46,11 +44,12 @@ def inputs(workload: Workload, sizes: dict[str, int], *, for_r: bool = False) ->
             frame.to_pickle(Path(name) / f"{table}.pickle")
             if for_r:
                 frame.to_csv(Path(name) / f"{table}.csv", index=False)
+        os.sync()  # Or writing the files out would slow whoever runs first.
         yield Path(name)
 
 
 def run_ours(workload: Workload, folder: Path, sizes: dict[str, int], calls: int) -> Run:
-    run = _median_run("Python", workload.function, "jaxsae", folder, calls, sizes)
+    run = _run("Python", workload.function, "jaxsae", folder, calls, sizes)
     if run is None:
         raise SystemExit("Install jaxsae first: pip install -e .")
     return run
@@ -63,18 +62,21 @@ def run_peer(workload: Workload, peer: Peer, folder: Path) -> Run | None:
         name, value = peer.fewer
         sizes[name], scale = value, sizes[name] / value
     calls = _PEER_CALLS[peer.language]
-    return _median_run(peer.language, peer.function, peer.package, folder, calls, sizes, scale)
+    return _run(peer.language, peer.function, peer.package, folder, calls, sizes, scale)
 
 
-def _median_run(*arguments: Any) -> Run | None:
-    """The medians over a few processes, which steadies short times, and the highest peak."""
-    began = time.perf_counter()
-    first = _run(*arguments)
-    if first is None or time.perf_counter() - began > _SHORT_PROCESS:
-        return first
-    runs = [first, *(_run(*arguments) for _ in range(_PROCESSES - 1))]
-    cold, warm = np.median([(run.cold, run.warm) for run in runs], axis=0)
-    return replace(first, cold=cold, warm=warm, peak=max(run.peak for run in runs))
+def in_rounds(contenders: Sequence[tuple[Callable[[], Run | None], bool]]) -> list[Run | None]:
+    """Each contender's fastest times and highest peak. Those marked true run in every round.
+
+    Other load on a machine comes in spells and only ever slows a run, so the contenders take turns.
+    """
+    best = [run() for run, _ in contenders]
+    for _ in range(_ROUNDS - 1):
+        for position, (run, again) in enumerate(contenders):
+            if again and (old := best[position]) and (new := run()):
+                cold, warm = min(old.cold, new.cold), min(old.warm, new.warm)
+                best[position] = replace(old, cold=cold, warm=warm, peak=max(old.peak, new.peak))
+    return best
 
 
 def _run(

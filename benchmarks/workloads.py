@@ -156,7 +156,7 @@ WORKLOADS = (
         "streamed_inventory",
         _CELLS,
         (_SCAN,),
-        calls=4,
+        calls=3,
     ),
     Workload(
         "stream-population",
@@ -165,7 +165,7 @@ WORKLOADS = (
         "streamed_population",
         _CELLS,
         (_SCAN,),
-        calls=4,
+        calls=3,
     ),
     Workload(
         "simulation",

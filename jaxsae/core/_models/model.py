@@ -26,7 +26,8 @@ class Refit(NamedTuple):
 
     Attributes:
         error: The prediction less the bootstrap's truth, or less the full sample's prediction.
-        change: In the leading term of the MSE, for the jackknife.
+        change: For the jackknife, in the leading term of the MSE. For the bootstrap, the variance of
+            any part of the truth that was not drawn.
         status: Of the fit.
         counted: False for a jackknife replicate that deletes no sample.
     """
@@ -121,11 +122,12 @@ def conclude(model: Model, fitted: Fitted, mse: Mse, tally: RefitTally | None) -
     prediction = fitted.prediction
     if tally is not None:
         succeeded = tally.succeeded.astype(tally.squares.dtype)
-        value = divide(tally.squares, succeeded)
+        squares, change = divide(tally.squares, succeeded), divide(tally.change, succeeded)
+        value = squares + change
         if mse == "jackknife":  # Jiang, Lahiri and Wan (2002).
             others = succeeded + tally.failed - 1
-            corrected = fitted.leading - others * divide(tally.change, succeeded)
-            value = others * value + jnp.where(corrected > 0, corrected, fitted.leading)
+            corrected = fitted.leading - others * change
+            value = others * squares + jnp.where(corrected > 0, corrected, fitted.leading)
         prediction = prediction._replace(
             mse=jnp.where(succeeded > 0, value, jnp.nan),
             failed=tally.failed,

@@ -54,6 +54,18 @@ def shrinkage(n: Array, sigma2_u: Array, sigma2_e: Array) -> Array:
     return n * sigma2_u / (sigma2_e + n * sigma2_u)
 
 
+def _best_share(gamma: Array, domains: Domains) -> Array:
+    """The share of a domain's mean residual that the best predictor takes."""
+    return domains.fraction + (1 - domains.fraction) * gamma
+
+
+def _best_mse(n: Array, sigma2_u: Array, sigma2_e: Array, domains: Domains) -> Array:
+    """The MSE of the best predictor, which knows the model's parameters."""
+    rest = 1 - domains.fraction
+    effect = (1 - shrinkage(n, sigma2_u, sigma2_e)) * sigma2_u
+    return rest**2 * effect + rest * sigma2_e * domains.inverse_size
+
+
 def mean_residuals(statistics: Statistics, components: Components) -> Array:
     """ȳ − x̄′β̂, which is zero for a domain with no sample."""
     return statistics.y - statistics.x @ components.regression.coefficients
@@ -147,24 +159,25 @@ class UnitPredictor(Model):
     def redraw(self, state: UnitState, key: Array, fitting: Fitting) -> Refit:
         """Draw the sufficient statistics themselves, so that the cost does not depend on n.
 
-        Prediction errors do not depend on β and scale with σ_e, which are drawn as 0 and 1.
+        Prediction errors do not depend on β and scale with σ_e, which are drawn as 0 and 1. Given
+        a domain's sample mean, its true mean is normal around the best predictor, so it need not
+        be drawn: its variance adds to the squared error exactly.
         """
         (statistics, basis, factor, _), full, domains, _ = state
         n, fixed = statistics.n, NORMALS + len(factor)
-        normal = jax.random.normal(key, (fixed + 3 * len(n),), n.dtype)
-        effect, sampled, unsampled = normal[fixed:].reshape(-1, 3).T
-        effect, sampled = root(full.ratio) * effect, sampled * root(divide(1, n))
+        normal = jax.random.normal(key, (fixed + len(n),), n.dtype)
+        means = (n > 0) * root(full.ratio + divide(1, n)) * normal[fixed:]
         varying = jnp.diagonal(factor) > 0
         q = normal[NORMALS:fixed] * varying
         freedom = lax.stop_gradient(jnp.maximum(n - 1, 0).sum() - varying.sum())
         squares = q @ q + chi_square(normal[:NORMALS], freedom)
-        statistics = statistics._replace(y=(n > 0) * (effect + sampled), xy=factor @ q, yy=squares)
-        truth = effect + domains.fraction * sampled
-        truth += root((1 - domains.fraction) * domains.inverse_size) * unsampled
+        statistics = statistics._replace(y=means, xy=factor @ q, yy=squares)
         components = solve(statistics, replace(fitting, start=full.ratio))
-        error = self.predict(statistics, components, domains) - truth
+        best = _best_share(shrinkage(n, *full[:2]), domains) * means
+        error = self.predict(statistics, components, domains) - best
         error *= basis.y_scale * jnp.sqrt(full.sigma2_e)
-        return Refit(error, 0 * error, components.status, jnp.bool_(True))
+        unknown = basis.y_scale**2 * _best_mse(n, *full[:2], domains)
+        return Refit(error, unknown, components.status, jnp.bool_(True))
 
     def delete(self, state: UnitState, domain: Array, fitting: Fitting) -> Refit:
         (statistics, basis, _, _), full, domains, by_domain = state
@@ -239,12 +252,10 @@ class UnitEblup(UnitPredictor):
     """
 
     def share(self, gamma: Array, domains: Domains) -> Array:
-        return domains.fraction + (1 - domains.fraction) * gamma
+        return _best_share(gamma, domains)
 
     def leading_mse(self, n: Array, sigma2_u: Array, sigma2_e: Array, domains: Domains) -> Array:
-        rest = 1 - domains.fraction
-        effect = (1 - shrinkage(n, sigma2_u, sigma2_e)) * sigma2_u
-        return rest**2 * effect + rest * sigma2_e * domains.inverse_size
+        return _best_mse(n, sigma2_u, sigma2_e, domains)
 
     def analytic_mse(
         self, statistics: Statistics, components: Components, domains: Domains, method: str
