@@ -26,6 +26,7 @@ from benchmarks.pages import write_page
 from benchmarks.workloads import WORKLOADS, Peer, Workload
 
 _COMMAND = "command-line"
+_PAGE = "performance.md"
 _MOST_GROWTH = 12
 _HEADERS = {
     "ours": "| Workload | Job | Warm | Cold | Peak memory |",
@@ -47,6 +48,18 @@ class Tables:
         self.rows[table].append("| " + " | ".join(cells) + " |")
         print(self.rows[table][-1], file=sys.stderr, flush=True)
 
+    def keep_others(self, page: str) -> None:
+        """Take over a page's rows for the workloads that have not been measured."""
+        order = [workload.name for workload in WORKLOADS]
+        kept = set(order) - {_workload(row) for row in self.rows["ours"]}
+        for name, header in _HEADERS.items():
+            old = page.partition(header)[2].split("\n\n")[0].split("\n<!--")[0].splitlines()[2:]
+            if name == "command":
+                self.rows[name] = self.rows[name] or old
+                continue
+            rows = self.rows[name] + [row for row in old if _workload(row) in kept]
+            self.rows[name] = sorted(rows, key=lambda row: order.index(_workload(row)))
+
     def text(self) -> str:
         parts = [_machine()]
         for name, header in _HEADERS.items():
@@ -54,6 +67,10 @@ class Tables:
                 rule = "|---" * (header.count("|") - 1) + "|"
                 parts.append("\n".join([header, rule, *self.rows[name]]))
         return "\n\n".join(parts)
+
+
+def _workload(row: str) -> str:
+    return row.split("|")[1].strip()
 
 
 def _machine() -> str:
@@ -156,17 +173,20 @@ def main() -> int:
     chosen = [w for w in WORKLOADS if w.name.startswith(tuple(arguments.workloads) or "")]
     if not chosen and not _COMMAND.startswith(tuple(arguments.workloads)):
         parser.error(f"the workloads are {', '.join(w.name for w in WORKLOADS)} and {_COMMAND}")
-    if arguments.write and (arguments.workloads or arguments.no_peers or arguments.no_growth):
-        parser.error("--write needs the whole run")
+    if arguments.write and (arguments.no_peers or arguments.no_growth):
+        parser.error("--write needs the peers and the growth")
+    page = (Path(__file__).parent.parent / "docs" / _PAGE).read_text("utf-8")
+    if arguments.write and arguments.workloads and _machine() not in page:
+        parser.error("the page is from another machine, so --write needs the whole run")
     tables = Tables()
     for workload in chosen:
         _measure(tables, workload, peers=not arguments.no_peers, growth=not arguments.no_growth)
     if _COMMAND.startswith(tuple(arguments.workloads) or ""):
         _command_line(tables)
-    text = tables.text()
-    print(text)
+    print(tables.text())
     if arguments.write:
-        write_page("performance.md", text)
+        tables.keep_others(page)
+        write_page(_PAGE, tables.text())
     return 0 if tables.agreed else 1
 
 

@@ -92,9 +92,9 @@ class Encoder:
             ones = np.broadcast_to(1.0, len(table))
             return [table.numbers(term[0].text) if term else ones for term in terms]
         frame = self._frame(table, terms)
-        for factor in {factor for term in terms for factor in term} & self.categories.keys():
-            self._refuse_new_levels(factor, table)
         with formula_errors(self._text):
+            for factor in {factor for term in terms for factor in term} & self.categories.keys():
+                self._refuse_new_levels(factor, table)
             spec = self._spec.subset(_as_formulaic(terms))
             return _checked_columns(
                 spec.get_model_matrix(frame, context={}), spec.column_names, table

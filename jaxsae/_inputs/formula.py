@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import re
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -17,6 +18,7 @@ from jaxsae._inputs.columns import Table
 from jaxsae._inputs.formula_syntax import refuse_huge
 
 INTERCEPT = "Intercept"
+_WARNING_FILTERS = threading.RLock()  # All threads share the filters.
 _NO_COLUMNS = {
     "np",
     "contr",
@@ -127,7 +129,7 @@ def formula_errors(text: str) -> Iterator[None]:
     from formulaic.errors import DataMismatchWarning
 
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
+        with _WARNING_FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
             yield
     except (InputError, MemoryError):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 import re
 
 import numpy as np
@@ -27,16 +28,19 @@ def covariate_totals(population: Population, encoder: Encoder) -> np.ndarray:
 def _streamed_totals(population: Population, encoder: Encoder) -> np.ndarray:
     assert population._stream is not None
     strata, shape = names_of(population._arguments["poststrata"]), population._sizes.shape
-    totals = np.zeros((len(encoder.names), shape[0] * shape[1]))
-    for table in population._stream.tables(
-        [population._domain, *strata, *variables(encoder.terms, encoder.source)]
-    ):
+    names = [population._domain, *strata, *variables(encoder.terms, encoder.source)]
+
+    def add_up(table: Table) -> np.ndarray:
         cell = locate(table, population._domain, population._domains)
         if strata:
             cell = cell * shape[1] + locate(table, strata, population._poststrata)
+        totals = np.zeros((len(encoder.names), shape[0] * shape[1]))
         for total, name, column in zip(totals, encoder.names, encoder.encode(table), strict=True):
             if name != INTERCEPT:
                 total += np.bincount(cell, column, len(total))
+        return totals
+
+    totals = population._stream.fold(names, add_up, operator.add)
     if INTERCEPT in encoder.names:
         totals[encoder.names.index(INTERCEPT)] = population._sizes.ravel()
     return totals.T.reshape(*shape, -1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,8 @@ import pandas as pd
 from jaxsae._errors import InputError, listing, show
 from jaxsae._inputs.arguments import number
 from jaxsae._inputs.columns import Columns, Table
+
+_LOOKUP = threading.Lock()  # An index builds its hash table on first use, in one thread only.
 
 
 def _spelling(label: Any) -> Any:
@@ -71,7 +74,8 @@ def locate(
             if rows.min() >= 0 and (found := lookup.take(rows, mode="clip")).min() >= 0:
                 return found
     codes, labels = table.labels(columns, missing=True)
-    positions = known.get_indexer(labels if labels.nlevels > 1 else np.asarray(labels))
+    with _LOOKUP:
+        positions = known.get_indexer(labels if labels.nlevels > 1 else np.asarray(labels))
     if (positions < 0).any():
         raise InputError(
             f"The {table.name} has changed since it was first read: it now has "

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from jaxsae._inputs import processes
 from jaxsae._inputs.columns import Table
 from jaxsae._inputs.phase_tables import join_phases
 from jaxsae._inputs.phases import FIELD, mixed_phases, translate_phases
-from jaxsae._inputs.plot_streams import PhaseStream, run_starts
+from jaxsae._inputs.plot_streams import Contents, PhaseStream, run_starts
 from jaxsae._inputs.stream import as_stream, plain
 
 
@@ -35,23 +36,21 @@ class Sources:
 
     def scan(self, domain: str | None, cluster: str | None) -> None:
         """Count the streams' plots, find their areas, and check that clusters lie together."""
-        seen = []
-        for source in self.streams:
+        seen: list[np.ndarray] = []
+
+        def checked(source: PhaseStream, cluster: str) -> Iterator[Contents]:
             for table, phase in source.tables([domain] if domain else [], cluster):
-                counts = (
-                    np.bincount(phase, minlength=3)
-                    if np.ndim(phase)
-                    else len(table) * (np.arange(3) == phase)
-                )
-                self.elsewhere[:FIELD] += counts[:FIELD]
-                if domain is not None:
-                    labels = pd.Index(np.asarray(table.labels(domain, missing=True)[1]))
-                    self.areas = [labels.union(self.areas[0]) if self.areas else labels]
-                if cluster is not None:
-                    starts = run_starts(table.column(cluster))
-                    if np.ndim(phase) and (mixed := ~starts[1:] & (np.diff(phase) != 0)).any():
-                        raise mixed_phases(table.column(cluster)[1:][mixed].unique())
-                    seen.append(_fingerprints(table.column(cluster)[starts]))
+                starts = run_starts(table.column(cluster))
+                if np.ndim(phase) and (mixed := ~starts[1:] & (np.diff(phase) != 0)).any():
+                    raise mixed_phases(table.column(cluster)[1:][mixed].unique())
+                seen.append(_fingerprints(table.column(cluster)[starts]))
+                yield Contents.of(table, phase, domain)
+
+        for source in self.streams:
+            parts = [source.contents(domain)] if cluster is None else checked(source, cluster)
+            counts, areas = reduce(Contents.merge, parts)
+            self.elsewhere[:FIELD] += counts[:FIELD]
+            self.areas += [] if areas is None else [areas]
         if cluster is not None and self.streams:
             self._refuse_scattered(cluster, seen)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsae._inputs.columns import Table
-from jaxsae._inputs.phases import translate_phases
+from jaxsae._inputs.phases import FIELD, translate_phases
 from jaxsae._inputs.stream import Stream, plain
 
 
@@ -17,6 +17,25 @@ def run_starts(labels: pd.Series) -> np.ndarray:
     """Whether each row has another label than the row before."""
     values = (labels.cat.codes if labels.dtype == "category" else labels).to_numpy()
     return np.append(True, values[1:] != values[:-1])
+
+
+class Contents(NamedTuple):
+    """How many of some plots end in each phase, and their areas."""
+
+    counts: np.ndarray
+    areas: pd.Index | None
+
+    @classmethod
+    def of(cls, table: Table, phase: Any, domain: str | None) -> Contents:
+        counts = np.bincount(np.atleast_1d(phase), minlength=FIELD + 1)
+        areas = (
+            None if domain is None else pd.Index(np.asarray(table.labels(domain, missing=True)[1]))
+        )
+        return cls(counts if np.ndim(phase) else len(table) * counts, areas)
+
+    def merge(self, other: Contents) -> Contents:
+        areas = None if self.areas is None else self.areas.union(other.areas)
+        return Contents(self.counts + other.counts, areas)
 
 
 class PhaseStream(NamedTuple):
@@ -28,14 +47,26 @@ class PhaseStream(NamedTuple):
 
     def tables(self, columns: Sequence[str], cluster: str | None) -> Iterator[tuple[Table, Any]]:
         """Batches of whole clusters, each with its plots' phase, or phases."""
-        names = [*columns, *filter(None, [cluster]), *[self.phase] * isinstance(self.phase, str)]
-        tables = self.stream.tables(names)  # type: ignore[arg-type]
+        tables = self.stream.tables(self._with_phase([*columns, *filter(None, [cluster])]))
         for table in tables if cluster is None else _whole_clusters(tables, cluster):
-            if isinstance(self.phase, str):
-                codes, labels = table.labels(self.phase)
-                yield table, translate_phases(labels, self.codes)[codes]
-            else:
-                yield table, self.phase
+            yield table, self._phases(table)
+
+    def contents(self, domain: str | None) -> Contents:
+        """Those of the whole stream, where no cluster needs its batches in order."""
+
+        def of(table: Table) -> Contents:
+            return Contents.of(table, self._phases(table), domain)
+
+        return self.stream.fold(self._with_phase([domain] if domain else []), of, Contents.merge)
+
+    def _with_phase(self, columns: list[str]) -> list[str]:
+        return [*columns, self.phase] if isinstance(self.phase, str) else columns
+
+    def _phases(self, table: Table) -> Any:
+        if not isinstance(self.phase, str):
+            return self.phase
+        codes, labels = table.labels(self.phase)
+        return translate_phases(labels, self.codes)[codes]
 
 
 def _whole_clusters(tables: Iterator[Table], cluster: str) -> Iterator[Table]:

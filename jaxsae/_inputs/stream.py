@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,6 +18,7 @@ from jaxsae._extras import need
 from jaxsae._files.read import spellings
 from jaxsae._files.values import as_labels
 from jaxsae._inputs.columns import Table, factorize
+from jaxsae._inputs.threads import ahead, in_threads
 from jaxsae._progress import progress
 
 T = TypeVar("T")
@@ -46,13 +46,15 @@ def _reading(path: Any) -> Iterator[None]:
         raise InputError(f"Cannot read {show(str(path))} as Parquet: {reason}") from None
 
 
-def _ahead(items: Iterator[T]) -> Iterator[T]:
-    """The same items, each made in another thread while the one before is used."""
-    with ThreadPoolExecutor(1) as pool:
-        coming = pool.submit(next, items, None)
-        while (item := coming.result()) is not None:
-            coming = pool.submit(next, items, None)
-            yield item
+class _Piece(NamedTuple):
+    """Consecutive row groups of a file, the number of their first row, and their rows."""
+
+    path: str
+    keys: dict[str, Any]
+    metadata: Any
+    groups: list[int]
+    first: int
+    rows: int
 
 
 @dataclass(frozen=True)
@@ -110,15 +112,47 @@ class Stream:
 
     def tables(self, columns: Iterable[str]) -> Iterator[Table]:
         """Some columns in batches, with progress. Each is named after its file."""
+        columns = self._require(columns)
+        batches = (table for piece in self._pieces() for table in self._read(piece, columns))
+        with progress(self.rows, "rows") as report:
+            for table in ahead(batches):
+                yield table
+                report(len(table))
+
+    def fold(
+        self, columns: Iterable[str], of: Callable[[Table], T], merge: Callable[[T, T], T]
+    ) -> T:
+        """What `of` finds in every batch, merged in a fixed order. Several threads read at once."""
+        columns, pieces = self._require(columns), list(self._pieces())
+
+        def work(piece: _Piece) -> T:
+            return reduce(merge, map(of, self._read(piece, columns)))
+
+        def parts() -> Iterator[T]:
+            for piece, part in zip(pieces, in_threads(work, pieces), strict=True):
+                report(piece.rows)
+                yield part
+
+        with progress(self.rows, "rows") as report:
+            return reduce(merge, parts())
+
+    def _require(self, columns: Iterable[str]) -> list[str]:
         columns = list(dict.fromkeys(columns))
         if lacking := [name for name in columns if name not in self._names]:
             raise InputError(
                 f"{self.path} has no column {listing(lacking)}. It has {listing(self._names, 12)}."
             )
-        with progress(self.rows, "rows") as report:
-            for table in _ahead(self._read(columns)):
-                yield table
-                report(len(table))
+        return columns
+
+    def _pieces(self) -> Iterator[_Piece]:
+        for path, keys, metadata in self._files:
+            groups, first, rows = [], 0, 0
+            for group in range(metadata.num_row_groups):
+                groups.append(group)
+                rows += metadata.row_group(group).num_rows
+                if rows and (rows >= 4 * ROWS or group + 1 == metadata.num_row_groups):
+                    yield _Piece(path, keys, metadata, groups, first, rows)
+                    groups, first, rows = [], first + rows, 0
 
     def rows_where(self, column: str, values: Sequence[Any]) -> pd.DataFrame:
         """All columns of the rows that have one of some values. Other row groups are not read."""
@@ -154,18 +188,18 @@ class Stream:
             buffer_size=1 << 16,
         )
 
-    def _read(self, columns: list[str]) -> Iterator[Table]:
-        for path, keys, metadata in self._files:
-            own, first = [self._names[name] for name in columns if self._names[name] not in keys], 0
-            with _reading(path), self._open(path) as file:
-                if not file.metadata.equals(metadata):
-                    raise InputError(f"{show(path)} has changed since it was first read.")
-                if lacking := set(own) - set(file.schema_arrow.names):
-                    raise InputError(f"{show(path)} has no column {listing(sorted(lacking))}.")
-                for batch in file.iter_batches(ROWS, columns=own, use_threads=False):
-                    if batch.num_rows:
-                        yield Table(self._frame(batch, keys, columns, first), f"file {show(path)}")
-                    first += batch.num_rows
+    def _read(self, piece: _Piece, columns: list[str]) -> Iterator[Table]:
+        path, keys, metadata, groups, first, _ = piece
+        own = [self._names[name] for name in columns if self._names[name] not in keys]
+        with _reading(path), self._open(path) as file:
+            if not file.metadata.equals(metadata):
+                raise InputError(f"{show(path)} has changed since it was first read.")
+            if lacking := set(own) - set(file.schema_arrow.names):
+                raise InputError(f"{show(path)} has no column {listing(sorted(lacking))}.")
+            for batch in file.iter_batches(ROWS, groups, own, use_threads=False):
+                if batch.num_rows:
+                    yield Table(self._frame(batch, keys, columns, first), f"file {show(path)}")
+                first += batch.num_rows
 
     def _frame(
         self, batch: Any, keys: dict[str, Any], columns: list[str], first: int
@@ -201,10 +235,17 @@ def plain(frame: pd.DataFrame) -> pd.DataFrame:
 
 def count_rows(stream: Stream, keys: list[str]) -> pd.Series:
     """The number of rows for each combination of some columns."""
-    parts = []
-    for table in stream.tables(keys):
+
+    def count(table: Table) -> pd.Series:
         codes, labels = table.labels(keys)
-        parts.append(plain(labels.to_frame(index=False)).assign(**{_COUNT: np.bincount(codes)}))
-        if sum(map(len, parts[1:])) > max(ROWS, len(parts[0])):
-            parts = [pd.concat(parts).groupby(keys, as_index=False).sum()]
-    return pd.concat(parts).groupby(keys)[_COUNT].sum()
+        return pd.Series(np.bincount(codes), labels, name=_COUNT)
+
+    def comparable(counts: pd.Series) -> pd.Series:
+        return plain(counts.reset_index()).set_index(keys)[_COUNT]
+
+    def merge(left: pd.Series, right: pd.Series) -> pd.Series:
+        if left.index.equals(right.index):
+            return left + right.to_numpy()
+        return comparable(left).add(comparable(right), fill_value=0)
+
+    return comparable(stream.fold(keys, count, merge))
