@@ -92,6 +92,23 @@ def test_a_streamed_inventory(plots, expected, tmp_path):
 
 
 @pytest.mark.usefixtures("small_batches")
+@pytest.mark.parametrize("domain", ["area", "code", "gappy", None])
+def test_a_streamed_inventory_of_single_plots(domain, plots, tmp_path):
+    """Sorted by area, so that batches have different labels: text, integers, or some missing."""
+    code = 3 * pd.factorize(plots["area"], use_na_sentinel=False)[0]
+    plots = plots.assign(code=code, gappy=pd.Series(code, dtype="Int64").mask(code == 6))
+    plots = plots[plots["phase"] > 0].sort_values("area")
+    wanted = jaxsae.multiphase(REDUCED, Inventory(plots, "phase", domain)).to_frame()
+    first, field = (plots[plots["phase"] == k] for k in (1, 2))
+    for inventory in (
+        Inventory(save(plots, tmp_path / "plots"), "phase", domain),
+        Inventory({1: save(first, tmp_path / "first", 1), 2: field}, domain=domain),
+    ):
+        got = jaxsae.multiphase(REDUCED, inventory).to_frame()
+        pd.testing.assert_frame_equal(got, wanted, rtol=1e-10, check_index_type=False)
+
+
+@pytest.mark.usefixtures("small_batches")
 def test_faults_in_streams_are_named(plots, tmp_path):
     with pytest.raises(InputError, match="consecutive rows"):
         Inventory(

@@ -189,7 +189,7 @@ class Stream:
         )
 
     def _read(self, piece: _Piece, columns: list[str]) -> Iterator[Table]:
-        path, keys, metadata, groups, first, _ = piece
+        path, keys, metadata, groups, first, rows = piece
         own = [self._names[name] for name in columns if self._names[name] not in keys]
         with _reading(path), self._open(path) as file:
             if not file.metadata.equals(metadata):
@@ -200,6 +200,8 @@ class Stream:
                 if batch.num_rows:
                     yield Table(self._frame(batch, keys, columns, first), f"file {show(path)}")
                 first += batch.num_rows
+            if first - piece.first != rows:
+                raise ValueError("it has another number of rows than its footer says")
 
     def _frame(
         self, batch: Any, keys: dict[str, Any], columns: list[str], first: int
