@@ -41,7 +41,7 @@ def release_programs() -> None:
     """Drop JAX's compiled programs if they are about to use up the process's memory mappings.
 
     Every CPU kernel maps memory of its own, and XLA crashes when Linux refuses it more, which
-    happens after some hundred different estimator calls in one session.
+    happens after some hundred different estimator calls in one process.
     """
     try:
         limit = int(Path("/proc/sys/vm/max_map_count").read_text())
