@@ -95,10 +95,8 @@ class DesignJob(Job):
             return super().residuals()
         area = 0 if known.broad_area is None else known.broad_area[aligned.domain]
         beta = self.plain.out.detail.coefficients[area]
-        linear, rows = (
-            linear_predictor(np.column_stack(encoder.columns), beta),
-            aligned.table.frame.index,
-        )
+        linear = linear_predictor(np.column_stack(encoder.columns), beta)
+        rows = aligned.table.frame.index
         if self.recipe.binary:
             return residual_table(rows, binary_residuals(aligned.y, linear))
         factors: Any = self.inputs.sample.variance_factors

@@ -82,7 +82,7 @@ class FayHerriotTask(ModelTask):
     def interval(self, quantile: Any) -> tuple[Any, Any]:
         if self.out.detail.transformed is None:
             return super().interval(quantile)
-        (centre, mse) = self.out.detail.transformed
+        centre, mse = self.out.detail.transformed
         transform = getattr(self.model, "transform", None)
         margin = quantile * mse**0.5
         return scales.bound(transform, centre - margin), scales.bound(transform, centre + margin)

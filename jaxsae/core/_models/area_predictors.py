@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,6 @@ from jaxsae.core._models.area_level import AreaFit, Areas, arrange, report, solv
 from jaxsae.core._models.common import Fitting, Prediction, SharedError
 from jaxsae.core._models.model import Fitted, Model, Refit
 from jaxsae.core._numerics.arrays import floating, root
-
-if TYPE_CHECKING:
-    pass
 
 
 class AreaState(NamedTuple):

@@ -6,7 +6,7 @@ domain's most likely b, plus ½ Σ_d (b_d² + log(1 + σ² Σ_{i∈d} p_i (1 −
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,9 +26,6 @@ from jaxsae.core._numerics.logistic import (
 )
 from jaxsae.core._numerics.solver import lbfgs, run_optax, solve_diagonal
 from jaxsae.core._status import Status, flag
-
-if TYPE_CHECKING:
-    pass
 
 _MODE_STEPS = 100
 _LBFGS_STEPS = 500

@@ -24,10 +24,7 @@ from jaxsae.core._models.laplace import (
 from jaxsae.core._models.model import Fitted, Model, Mse, Refit, predict
 from jaxsae.core._numerics.arrays import divide, floating, quadratic, root, sum_by
 from jaxsae.core._numerics.basis import covariate_basis
-from jaxsae.core._numerics.logistic import (
-    information,
-    residual,
-)
+from jaxsae.core._numerics.logistic import information, residual
 from jaxsae.core._numerics.solver import TOLERANCE, Stopping
 from jaxsae.core._status import Status, flag
 

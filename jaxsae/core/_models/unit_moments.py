@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsae.core._numerics.arrays import divide, floating, library, sum_by
 from jaxsae.core._numerics.basis import Basis, choose_basis
-from jaxsae.core._numerics.linalg import (
-    packed_products,
-)
-
-if TYPE_CHECKING:
-    pass
+from jaxsae.core._numerics.linalg import packed_products
 
 
 def domain_deviations(rows: Array, domain: Array, n_domains: int) -> tuple[Array, Array, Array]:
